@@ -1,0 +1,57 @@
+"""From what a person types for a backend to the backend itself."""
+
+import os
+from pathlib import Path
+
+from backends.directory import DirectoryBackend
+from backends.protocol import Backend, StrewfsError
+
+_REMOTE_SCHEMES = ("s3", "node", "nodes")
+_COSTLY = "?costly=true"
+
+
+def is_directory(url: str) -> bool:
+    return "://" not in url
+
+
+def directory_of(url: str) -> Path:
+    return Path(url.removesuffix(_COSTLY))
+
+
+def normalise(url: str, base: Path) -> str:
+    """One spelling for each place, which does not depend on the working directory."""
+    if not url.strip() or "\0" in url:
+        raise StrewfsError(f"{url!r} is not a backend; give a directory or a URL")
+    if is_directory(url):
+        path = os.path.normpath(base / os.path.expanduser(directory_of(url)))
+        return path + (_COSTLY if url.endswith(_COSTLY) else "")
+    scheme, rest = url.split("://", 1)
+    if scheme.lower() not in _REMOTE_SCHEMES:
+        raise StrewfsError(
+            f"unknown kind of backend {scheme}://; use a directory, s3://, node:// or nodes://"
+        )
+    place, mark, query = rest.partition("?")
+    return f"{scheme.lower()}://{place.rstrip('/')}{mark}{query}"
+
+
+def place_of(url: str) -> str:
+    """Equal for two normalised URLs that name the same place."""
+    if is_directory(url):
+        return os.path.realpath(directory_of(url))
+    place, _, query = url.partition("?")
+    endpoints = [part for part in query.split("&") if part.startswith("endpoint=")]
+    return "".join(end.rstrip("/") + " " for end in endpoints) + place
+
+
+def open_backend(url: str) -> Backend:
+    """Checks the spelling of a normalised URL, and makes no request."""
+    if is_directory(url):
+        return DirectoryBackend(directory_of(url), costly=url.endswith(_COSTLY))
+    # The network clients take long to import, and most volumes need at most one.
+    if url.startswith("s3://"):
+        from backends.s3 import S3Backend
+
+        return S3Backend(url)
+    from backends.node import NodeBackend
+
+    return NodeBackend(url)

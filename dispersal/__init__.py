@@ -1,0 +1,1 @@
+"""Private. The volume: algebra, stripes, the catalog, commits and cleaning."""

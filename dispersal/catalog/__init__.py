@@ -1,0 +1,1 @@
+"""The catalog: names, attributes and signature maps in SQLite. All SQL lives here."""

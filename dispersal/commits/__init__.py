@@ -1,0 +1,1 @@
+"""Commits and checkpoints: how the catalog is kept on the backends."""

@@ -1,0 +1,1 @@
+"""Files as programs see them: names, attributes and content."""

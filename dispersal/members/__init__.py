@@ -1,0 +1,1 @@
+"""Which backends make up a volume, and whether they answer."""

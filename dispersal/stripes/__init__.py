@@ -1,0 +1,1 @@
+"""Stripes: how bytes become fragments on backends, and come back."""

@@ -1,0 +1,1 @@
+"""Work that keeps a volume fit: cleaning, growing, shrinking and rescue."""

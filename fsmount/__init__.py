@@ -1,0 +1,1 @@
+"""Private. What a person touches: the FUSE mount and the command line."""

@@ -1,0 +1,1 @@
+"""The mount as a process: start-up, background work and the control socket."""

@@ -1,0 +1,1 @@
+"""FUSE handlers: each translates a request, calls the volume and maps the error."""

@@ -1,0 +1,35 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=2000, derandomize=False)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="more examples and full-size data")
+
+
+def pytest_configure(config):
+    settings.load_profile("long" if config.getoption("--long") else "quick")
+
+
+@pytest.fixture(scope="session")
+def long(request):
+    return request.config.getoption("--long")
+
+
+@pytest.fixture(autouse=True)
+def private_home(tmp_path_factory, monkeypatch):
+    """No test sees the user's own volumes, state or keys."""
+    home = tmp_path_factory.mktemp("home")
+    monkeypatch.setenv("STREWFS_STATE_DIR", str(home / "state"))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(home / "config"))
+    monkeypatch.delenv("STREWFS_KEY_FILE", raising=False)
+    monkeypatch.delenv("STREWFS_NODE_TOKEN_FILE", raising=False)

@@ -1,0 +1,1 @@
+"""Private. Is it all still there? Checks, repair, the scrubber and the storage node."""
