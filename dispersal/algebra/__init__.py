@@ -1,0 +1,1 @@
+"""Codes, signatures and fingerprints: pure functions of bytes. See docs/algebra.md."""
