@@ -146,7 +146,7 @@ def scan(data: Buffer, window_bytes: int, sig: bytes) -> bytes:
         for exponent, component in zip(_EXPONENTS, wanted, strict=True):
             # A window's sum is the difference of two running sums, moved back to offset 0.
             terms = _shifted(chain, offsets // 2 * exponent + offsets % 2)
-            running = np.bitwise_xor.accumulate(np.insert(terms, 0, 0))
+            running: Symbols = np.bitwise_xor.accumulate(np.insert(terms, 0, 0))
             sums = running[starts + window_bytes] ^ running[starts]
             chain_marks &= _shifted(sums, -(starts // 2) * exponent) == component
     return marks.tobytes()
