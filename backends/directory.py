@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -55,6 +56,7 @@ class DirectoryBackend:
         self.traffic = Traffic()
         self._base = os.path.join(root, "")
         self._rename_exclusively = publish.ExclusiveRename()
+        self._replacing = threading.Lock()
         # Folders whose own names we have synced. That one exists proves nothing: its maker may
         # still be running, or have been killed before its fsync.
         self._durable_folders: set[str] = set()
@@ -85,7 +87,7 @@ class DirectoryBackend:
         self, name: str, parts: Sequence[Buffer], *, replace: bool = False, proof: bytes = b""
     ) -> None:
         self._check_name(name)
-        views = [view.cast("B") for view in map(memoryview, parts) if view.nbytes]
+        views = [memoryview(part).cast("B") for part in parts if len(part)]
         folder, _, leaf = name.rpartition("/")
         # A delete may take the emptied folder away at any step before our file is in it.
         for attempts_left in reversed(range(_PUT_ATTEMPTS)):
@@ -106,7 +108,12 @@ class DirectoryBackend:
             raise BackendError(f"backend {self.url}: a range of {name} cannot be negative")
         read_bytes = 0
         try:
-            piece = self._read(name, offset, length, fresh)
+            try:
+                piece = self._read(name, offset, length, fresh)
+            except FileNotFoundError:
+                # FUSE filesystems replace an open file in two steps, with no name in between.
+                with self._replacing:
+                    piece = self._read(name, offset, length, fresh)
             read_bytes = len(piece.data)
             return piece
         except OSError as error:
@@ -198,8 +205,11 @@ class DirectoryBackend:
         try:
             try:
                 publish.write_durably(fd, temporary, views)
-                rename = publish.rename_over if replace else self._rename_exclusively
-                rename(fd, temporary, leaf)
+                if replace:
+                    with self._replacing:
+                        publish.rename_over(fd, temporary, leaf)
+                else:
+                    self._rename_exclusively(fd, temporary, leaf)
                 renamed = True
             except OSError as error:
                 # A repeated put succeeds even on a disk with no room for a second copy.

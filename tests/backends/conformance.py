@@ -32,6 +32,8 @@ def noise(size_bytes, seed=0):
 
 
 class Conformance:
+    race_count = 5
+
     def test_parts_of_any_buffer_type_are_joined_in_order(self, backend):
         words = array("I", [1, 2, 3])
         backend.put(NAME, [b"ab", bytearray(b"cd"), b"", memoryview(b"xefx")[1:3]])
@@ -109,7 +111,7 @@ class Conformance:
             return data
 
         with ThreadPoolExecutor(6) as pool:
-            for name in (f"commits/{number}" for number in range(5)):
+            for name in (f"commits/{number}" for number in range(self.race_count)):
                 results = pool.map(race, [name] * 6, [noise(5000, seed) for seed in range(6)])
                 winners = [data for data in results if data]
                 assert winners == [read(backend, name)]
@@ -141,7 +143,8 @@ class Conformance:
         stored = ["stripes/a/1", "stripes/a/2", "stripes/b/1", "stripes/c/1"]
         for name in stored:
             backend.put(name, [b"x"])
-        for after in [*stored, "commits/9", "stripes/", "stripes/a/15", "stripes/b", "t/0"]:
+        folders = ["stripes/", "stripes/a", "stripes/b", "stripes/b/", "stripes/b-", "stripes/bb"]
+        for after in [*stored, *folders, "commits/9", "stripes/a/15", "stripes/ab/1", "t/0"]:
             assert names(backend, "stripes/", after) == [n for n in stored if n > after], after
 
     def test_delete_may_be_repeated_and_frees_the_name(self, backend):
