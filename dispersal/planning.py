@@ -12,7 +12,7 @@ from dispersal.layout import MAX_FRAGMENTS, Layout
 
 @dataclass(frozen=True, slots=True)
 class Odds:
-    """The chance that one backend is read by a stranger, corrupted or lost; at most one befalls it."""
+    """The chances that one backend is read by a stranger, or else corrupted, or else lost."""
 
     read: Fraction
     corrupted: Fraction

@@ -21,6 +21,7 @@ _EXPONENTS = np.arange(1, 9)
 _DEGREE = 16
 _X_TO_THE_DEGREE = bytes([6, 1, 0, 1]).ljust(_DEGREE, b"\0")
 _BLOCK_BYTES = 1024
+_SCAN_BYTES = 32 * 1024
 
 
 def _symbol_tables() -> tuple[Symbols, NDArray[np.int64]]:
@@ -136,8 +137,15 @@ def combine(parts: Iterable[tuple[int, bytes]]) -> bytes:
 
 
 def scan(data: Buffer, window_bytes: int, sig: bytes) -> bytes:
-    array, wanted = _array(data).astype(np.uint16), _components(sig)
+    array, wanted = _array(data), _components(sig)
     _require(0 < window_bytes <= len(array), "the window does not fit the data")
+    step = max(_SCAN_BYTES, window_bytes)
+    starts = range(0, len(array) - window_bytes + 1, step)
+    pieces = (array[start : start + step + window_bytes - 1] for start in starts)
+    return b"".join(_marks(piece.astype(np.uint16), window_bytes, wanted) for piece in pieces)
+
+
+def _marks(array: Symbols, window_bytes: int, wanted: Symbols) -> bytes:
     marks = np.ones(len(array) - window_bytes + 1, np.uint8)
     for parity in (0, 1):
         chain, chain_marks = array[parity:], marks[parity::2]

@@ -72,7 +72,11 @@ static bool apart(const Py_buffer *target, const Py_buffer *others, size_t count
 }
 
 static uint8_t *contents(PyObject *bytes) { return (uint8_t *)PyBytes_AS_STRING(bytes); }
-static PyObject *new_bytes(size_t size) { return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size); }
+
+static PyObject *new_bytes(size_t size)
+{
+    return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+}
 
 /* A list of `count` unfilled bytes objects. */
 static PyObject *new_outputs(size_t count, size_t size)

@@ -22,8 +22,10 @@ static void multiply(const Product *p)
             uint8_t *target = p->targets[t] + offset;
             if (!p->accumulate)
                 memset(target, 0, bytes);
-            for (size_t s = 0; s < p->source_count; s++)
-                add_scaled(target, p->matrix[s * p->target_count + t], p->sources[s] + offset, bytes);
+            for (size_t s = 0; s < p->source_count; s++) {
+                uint8_t factor = p->matrix[s * p->target_count + t];
+                add_scaled(target, factor, p->sources[s] + offset, bytes);
+            }
         }
     }
 }
