@@ -40,6 +40,8 @@ def place_of(url: str) -> str:
         return os.path.realpath(directory_of(url))
     place, _, query = url.partition("?")
     endpoints = [part for part in query.split("&") if part.startswith("endpoint=")]
+    # Where no endpoint is given, the profile chooses it.
+    endpoints = endpoints or [part for part in query.split("&") if part.startswith("profile=")]
     return "".join(end.rstrip("/") + " " for end in endpoints) + place
 
 

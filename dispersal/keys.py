@@ -32,7 +32,9 @@ def wrap(master: bytes, passphrase: bytes, random: Callable[[int], bytes]) -> Wr
     if not passphrase:
         raise StrewfsError("the passphrase is empty; put one in the key file or type one")
     salt = random(16)
-    return WrappedKey(salt, SCRYPT_LOG_COST, _crypt(passphrase, salt, SCRYPT_LOG_COST, master, True))
+    return WrappedKey(
+        salt, SCRYPT_LOG_COST, _crypt(passphrase, salt, SCRYPT_LOG_COST, master, True)
+    )
 
 
 def unwrap(wrapped: WrappedKey, passphrase: bytes) -> bytes | None:

@@ -9,7 +9,9 @@ settings.register_profile(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.register_profile("long", settings.get_profile("quick"), max_examples=2000, derandomize=False)
+settings.register_profile(
+    "long", settings.get_profile("quick"), max_examples=2000, derandomize=False
+)
 
 
 def pytest_addoption(parser):

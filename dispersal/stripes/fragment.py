@@ -161,7 +161,9 @@ def parse_header(data: Buffer) -> Header:
         raise Malformed("states impossible sizes")
     placement = tuple(slots[: layout.width])
     where = (payload_bytes, record_offset, record_bytes, seal)
-    return Header(Stripe(volume, stripe_id, salt, is_commit, layout, placement, *where), index, share)
+    return Header(
+        Stripe(volume, stripe_id, salt, is_commit, layout, placement, *where), index, share
+    )
 
 
 def parse_table(stripe: Stripe, data: Buffer) -> CellTable:

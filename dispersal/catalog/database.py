@@ -1,0 +1,244 @@
+"""The SQLite connection under the catalog: its lock, its journal of changes, and its image."""
+
+import functools
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, TypeVar
+
+import apsw
+import msgspec
+
+from backends.protocol import StrewfsError
+from dispersal.envelope import Malformed
+
+T = TypeVar("T")
+
+_CACHE_KIB = 48 * 1024
+_WAL_PAGES = 4000
+_LOCAL_FAULTS = (apsw.FullError, apsw.IOError, apsw.CorruptError, apsw.NotADBError)
+_TEXT_OF_SCHEMA = "SELECT name, sql FROM sqlite_schema ORDER BY name"
+# Two bytes of SQLite's header say whether the file is in WAL mode. An image never is.
+_WAL_FLAGS, _NOT_WAL = slice(18, 20), b"\1\1"
+
+
+class CatalogFailed(StrewfsError):
+    """The local copy of the catalog can no longer be trusted. The backends are not affected."""
+
+
+@functools.cache
+def _empty_image() -> bytes:
+    connection = apsw.Connection(":memory:")
+    connection.execute(Path(__file__).with_name("schema.sql").read_text())
+    return bytes(connection.serialize("main"))
+
+
+@functools.cache
+def _expected_schema() -> list[Any]:
+    connection = apsw.Connection(":memory:")
+    connection.deserialize("main", _empty_image())
+    return connection.execute(_TEXT_OF_SCHEMA).fetchall()
+
+
+class Database:
+    """A cache of what the backends hold, so it is never synced. `path` None keeps it in memory.
+
+    `with database:` takes the lock and makes the statements inside all or nothing.
+    """
+
+    def __init__(self, path: Path | None, image: Iterable[bytes | memoryview] | None) -> None:
+        """Starts from `image`, or with None from the file that is already at `path`."""
+        self.path = path
+        self.lock = threading.RLock()
+        self.failure = ""
+        self._session: apsw.Session | None = None
+        self._changes_at_cut = 0
+        if path is not None and image is not None:
+            Path(f"{path}-wal").unlink(missing_ok=True)
+            with path.open("wb") as file:
+                file.writelines(image)
+        self._connection = apsw.Connection(str(path or ":memory:"), statementcachesize=300)
+        try:
+            if path is None:
+                self._connection.deserialize("main", b"".join(image or ()))
+            self._connection.config(apsw.SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0)
+            self.rows(
+                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;"
+                "PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY;"
+                # Deleted names must not linger in the free pages of later checkpoints.
+                "PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON;"
+                f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA wal_autocheckpoint = {_WAL_PAGES}"
+            )
+            if self.rows(_TEXT_OF_SCHEMA) != _expected_schema():
+                raise Malformed("the catalog does not have the tables of this format version")
+        except (apsw.Error, UnicodeError) as error:
+            self._connection.close()
+            raise Malformed(f"the catalog is not a valid database ({error})") from None
+
+    @classmethod
+    def empty(cls, path: Path | None) -> "Database":
+        return cls(path, [_empty_image()])
+
+    def rows(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
+        with self.lock:
+            if self.failure:
+                raise CatalogFailed(self.failure)
+            try:
+                return self._connection.execute(sql, values).fetchall()
+            except _LOCAL_FAULTS as error:
+                raise self._fail(error) from None
+
+    def many(self, sql: str, values: Sequence[Sequence[Any]]) -> list[Any]:
+        with self.lock:
+            try:
+                return self._connection.executemany(sql, values).fetchall() if values else []
+            except _LOCAL_FAULTS as error:
+                raise self._fail(error) from None
+
+    def value(self, sql: str, values: Sequence[Any] = ()) -> Any:
+        rows = self.rows(sql, values)
+        return rows[0][0] if rows else None
+
+    def __enter__(self) -> None:
+        self.lock.acquire()
+        try:
+            self.rows("SAVEPOINT change")
+        except BaseException:
+            self.lock.release()
+            raise
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            if not self.failure:
+                self.rows(
+                    "RELEASE change" if error is None else "ROLLBACK TO change; RELEASE change"
+                )
+        finally:
+            self.lock.release()
+
+    def meta(self, key: str, kind: type[T]) -> T | None:
+        stored = self.value("SELECT value FROM meta WHERE key = ?", (key,))
+        try:
+            return None if stored is None else msgspec.msgpack.decode(stored, type=kind)
+        except (msgspec.DecodeError, TypeError) as error:
+            raise Malformed(f"the catalog's {key} makes no sense ({error})") from None
+
+    def set_meta(self, key: str, value: object) -> None:
+        self.rows(
+            "INSERT INTO meta VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
+            (key, msgspec.msgpack.encode(value)),
+        )
+
+    def start_journal(self) -> None:
+        self.rows("BEGIN")
+        self._session = apsw.Session(self._connection, "main")
+        self._session.attach()
+        self._changes_at_cut = self._connection.total_changes()
+
+    @property
+    def pending_changes(self) -> int:
+        with self.lock:
+            if self._session is None:
+                return 0
+            return self._connection.total_changes() - self._changes_at_cut
+
+    def end_journal(self) -> bytes:
+        """All that changed since `start_journal`, as a SQLite patchset."""
+        assert self._session is not None
+        self.rows("COMMIT")
+        try:
+            changes = self._session.patchset()
+        except _LOCAL_FAULTS as error:
+            raise self._fail(error) from None
+        self._session.close()
+        self._session = None
+        return changes
+
+    def apply(self, changes: bytes) -> None:
+        try:
+            apsw.Changeset.apply(changes, self._connection)
+        except (apsw.FullError, apsw.IOError) as error:
+            raise self._fail(error) from None
+        except apsw.Error as error:
+            raise Malformed(f"a commit does not fit the catalog before it ({error})") from None
+
+    def freeze(self) -> "Image":
+        """The database as it is now, between journals. Later changes wait in the WAL."""
+        if self.path is None:
+            return Image(self, bytes(self._connection.serialize("main")))
+        self.rows("PRAGMA wal_checkpoint(TRUNCATE); PRAGMA wal_autocheckpoint = 0")
+        return Image(self, None)
+
+    def thaw(self) -> None:
+        self.rows(f"PRAGMA wal_autocheckpoint = {_WAL_PAGES}")
+
+    def replace_with(self, other: "Database") -> None:
+        with self.lock, self._connection.backup("main", other._connection, "main") as backup:
+            backup.step()
+
+    @property
+    def size_bytes(self) -> int:
+        return int(self.value("PRAGMA page_count") * self.value("PRAGMA page_size"))
+
+    def close(self) -> None:
+        with self.lock:
+            self.failure = self.failure or "the volume is closed"
+            if self._session is not None:
+                self._session.close()
+                self._session = None
+            self._connection.close(force=True)
+
+    def _fail(self, error: apsw.Error) -> CatalogFailed:
+        # SQLite may have rolled back more than the failed statement, so nothing more is committed.
+        self.failure = (
+            f"the local catalog {self.path} failed ({error}); all that was synced is safe on the "
+            "backends. Make room in the state directory and mount again"
+        )
+        return CatalogFailed(self.failure)
+
+
+class Image:
+    """The bytes of a frozen database, readable without its lock until `release`."""
+
+    def __init__(self, database: Database, content: bytes | None) -> None:
+        self._database = database
+        self._content = content
+
+    def check(self) -> None:
+        """A checkpoint replaces the journal, so a local disk's fault must not get into it."""
+        if self._content is None and (path := self._database.path) is not None:
+            flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
+            connection = apsw.Connection(path.absolute().as_uri() + "?immutable=1", flags)
+            try:
+                if (verdict := connection.execute("PRAGMA quick_check(1)").get) != "ok":
+                    raise apsw.CorruptError(verdict)
+            except apsw.Error as error:
+                raise self._database._fail(error) from None
+            finally:
+                connection.close()
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        for index, chunk in enumerate(self._raw_chunks(size)):
+            if index == 0:
+                chunk = chunk[: _WAL_FLAGS.start] + _NOT_WAL + chunk[_WAL_FLAGS.stop :]
+            yield chunk
+
+    def _raw_chunks(self, size: int) -> Iterator[bytes]:
+        if self._content is not None:
+            yield from (self._content[at : at + size] for at in range(0, len(self._content), size))
+        elif self._database.path is not None:
+            with self._database.path.open("rb", buffering=0) as file:
+                yield from iter(lambda: file.read(size), b"")
+
+    def release(self) -> None:
+        if not self._database.failure:
+            self._database.thaw()
+
+
+def touched_keys(changes: bytes) -> Iterator[tuple[str, Sequence[Any]]]:
+    """The table of each changed row, and its values, of which the key is always among them."""
+    for change in apsw.Changeset.iter(changes):
+        yield change.name, (change.new if change.op == "INSERT" else change.old) or ()

@@ -1,0 +1,106 @@
+"""Changing inodes, names, attributes and signature maps. The rules of POSIX are not here."""
+
+import functools
+from collections.abc import Sequence
+
+from dispersal.catalog.database import Database
+from dispersal.catalog.history import History
+from dispersal.catalog.view import NS, Inode
+
+_INSERT_INODE = f"INSERT INTO inode VALUES ({'?, ' * len(Inode._fields)}?)"
+
+
+@functools.cache
+def _update_inode(columns: tuple[str, ...]) -> str:
+    return f"UPDATE inode SET {', '.join(f'{column} = ?' for column in columns)} WHERE ino = ?"
+
+
+class Edits:
+    def __init__(self, database: Database, history: History) -> None:
+        self._database = database
+        self._rows = database.rows
+        self._history = history
+
+    def add_inode(self, inode: Inode) -> None:
+        self._rows(_INSERT_INODE, (*inode, self._history.epoch))
+
+    def update_inode(self, ino: int, **columns: int) -> None:
+        self._rows(_update_inode(tuple(columns)), (*columns.values(), ino))
+
+    def touch(self, ino: int, now_ns: int) -> None:
+        self._rows(
+            "UPDATE inode SET ctime_s = ?, ctime_ns = ? WHERE ino = ?", (*divmod(now_ns, NS), ino)
+        )
+
+    def touch_directory(self, ino: int, now_ns: int, new_links: int) -> None:
+        self._rows(
+            "UPDATE inode SET mtime_s = ?1, mtime_ns = ?2, ctime_s = ?1, ctime_ns = ?2, "
+            "nlink = nlink + ?3 WHERE ino = ?4",
+            (*divmod(now_ns, NS), new_links, ino),
+        )
+
+    def remove_inode(self, ino: int) -> None:
+        self._rows("DELETE FROM inode WHERE ino = ?; DELETE FROM xattr WHERE ino = ?", (ino, ino))
+
+    def orphans(self) -> list[int]:
+        return [row[0] for row in self._rows("SELECT ino FROM inode WHERE nlink = 0")]
+
+    def set_entry(self, parent: int, name: bytes, ino: int, cursor: int) -> None:
+        """A name that exists keeps its cursor, so that a listing under way meets it once."""
+        self._rows(
+            "INSERT INTO entry VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET ino = excluded.ino",
+            (parent, name, ino, cursor, self._history.epoch),
+        )
+
+    def remove_entry(self, parent: int, name: bytes) -> None:
+        self._rows("DELETE FROM entry WHERE parent = ? AND name = ?", (parent, name))
+
+    def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        self._rows(
+            "INSERT INTO xattr VALUES (?, ?, ?, ?) "
+            "ON CONFLICT DO UPDATE SET value = excluded.value",
+            (ino, name, value, self._history.epoch),
+        )
+
+    def remove_xattr(self, ino: int, name: bytes) -> None:
+        self._rows("DELETE FROM xattr WHERE ino = ? AND name = ?", (ino, name))
+
+    def map_pages(self, map_id: int, pages: Sequence[tuple[int, int | None]]) -> int:
+        """Point indices at page ids, or with None make holes. Returns the gain in pages."""
+        known = dict(
+            self._rows(
+                "SELECT idx, page FROM extent WHERE map = ? "
+                "AND idx IN (SELECT value FROM json_each(?))",
+                (map_id, str([index for index, _ in pages])),
+            )
+        )
+        epoch, many = self._history.epoch, self._database.many
+        changed = [(index, page) for index, page in pages if known.get(index) != page]
+        added = [(map_id, index, page, epoch) for index, page in changed if index not in known]
+        moved = [(page, map_id, index) for index, page in changed if page and index in known]
+        holes = [(map_id, index) for index, page in changed if page is None]
+        many("INSERT INTO extent VALUES (?, ?, ?, ?)", added)
+        many("UPDATE extent SET page = ? WHERE map = ? AND idx = ?", moved)
+        many("DELETE FROM extent WHERE map = ? AND idx = ?", holes)
+        return len(added) - len(holes)
+
+    def unmap_from(self, map_id: int, first: int) -> int:
+        """Returns how many pages the map lost."""
+        self._rows("DELETE FROM extent WHERE map = ? AND idx >= ?", (map_id, first))
+        return int(self._database.value("SELECT changes()"))
+
+    def drop_map(self, map_id: int) -> None:
+        """Leave a large map to be taken apart in steps, by `purge_map`."""
+        self._rows("INSERT INTO dropped_map VALUES (?)", (map_id,))
+
+    def dropped_maps(self) -> list[int]:
+        return [row[0] for row in self._rows("SELECT map FROM dropped_map")]
+
+    def purge_map(self, map_id: int, limit: int) -> bool:
+        """True once the map is gone."""
+        sql = "SELECT idx FROM extent WHERE map = ? ORDER BY idx DESC LIMIT 1 OFFSET ?"
+        first = self._database.value(sql, (map_id, limit))
+        self.unmap_from(map_id, first or 0)
+        if first is None:
+            self._rows("DELETE FROM dropped_map WHERE map = ?", (map_id,))
+        return first is None

@@ -1,0 +1,183 @@
+"""Finding the newest whole commit on the backends, and bringing a catalog up to it."""
+
+import bisect
+import operator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from dispersal.catalog.catalog import Catalog, Position
+from dispersal.catalog.database import Database
+from dispersal.catalog.storage import Kind
+from dispersal.commits import checkpoint
+from dispersal.commits.quorum import WITNESSES, Sighting, first_in_doubt
+from dispersal.commits.record import Commit, CommitRecord, read_commit, read_headers
+from dispersal.members.member import Member
+from dispersal.settings import commit_quorum
+from dispersal.stripes import fragment, record
+from dispersal.stripes.fragment import Header
+from dispersal.stripes.read import StripeReader
+from dispersal.world import Runner, World
+
+_READ_AHEAD = 8
+_MAX_HEADS_TRIED = 2000
+
+
+@dataclass(frozen=True)
+class Route:
+    """How a catalog gets to the head."""
+
+    head_id: int
+    # Oldest first; empty if the catalog is at the head already.
+    commits: list[Commit]
+    # Start again from the head's checkpoint, and not from where the catalog stands.
+    rebuild: bool
+    # An unreadable later commit that may have been acknowledged.
+    in_doubt: Sighting | None
+
+
+class Chain:
+    """One listing of the commits with an id of at least `since`.
+
+    Only `witnesses` count as proof that a commit is absent.
+    """
+
+    def __init__(
+        self,
+        reader: StripeReader,
+        world: World,
+        witnesses: Collection[Member] | None = None,
+        since: int = 0,
+    ) -> None:
+        self._reader = reader
+        self._world = world
+        self._roster = roster = reader.roster
+        self._since = since
+        after = f"{fragment.COMMIT_PREFIX}{since:016x}" if since else ""
+        answers = roster.ask(roster.online(), lambda b: b.list(fragment.COMMIT_PREFIX, after))
+        for member, error in answers.errors.items():
+            roster.failed(member, error)
+        self._witnesses = {m.slot for m in answers.results if witnesses is None or m in witnesses}
+        self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
+        for member, entries in answers.results.items():
+            for entry in entries:
+                if name := fragment.parse_name(entry.name):
+                    self._holders[name.stripe_id][member.slot, name.index] = member
+        self._ids = sorted(self._holders, reverse=True)
+        self._read: dict[int, Future[tuple[list[Header], Commit | None]]] = {}
+
+    @property
+    def newest_id(self) -> int:
+        return self._ids[0] if self._ids else 0
+
+    def slots_holding(self, commit_id: int) -> set[int]:
+        return {slot for slot, _ in self._holders.get(commit_id, ())}
+
+    def route(self, start: Position) -> Iterator[Route]:
+        """Routes to ever older heads. Ask for the next only if the last could not be followed."""
+        runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
+        try:
+            for head_id in self._ids[:_MAX_HEADS_TRIED]:
+                if head_id == start.commit_id and self._is_the_same(start):
+                    yield Route(head_id, [], False, first_in_doubt(skipped))
+                elif (walked := self._walk(head_id, start, runner)) is not None:
+                    yield Route(head_id, *walked, first_in_doubt(skipped))
+                skipped.append(self._sighting(head_id))
+        finally:
+            for future in self._read.values():
+                future.cancel()
+            runner.close()
+
+    def _is_the_same(self, start: Position) -> bool:
+        # Backends restored from a copy can have another commit under the same id.
+        salts = {header.stripe.salt for header in self._headers(start.commit_id)}
+        return not salts or start.salt in salts
+
+    def _walk(
+        self, head_id: int, start: Position, runner: Runner
+    ) -> tuple[list[Commit], bool] | None:
+        head = self._commit(head_id, runner)
+        if head is None:
+            return None
+        base_id = head.record.checkpoint.commit_id if head.record.checkpoint else 0
+        if start.commit_id < base_id and not self._since:
+            start = Position(-1)
+        commits = [head]
+        while True:
+            wanted = commits[-1].record.parent
+            parent_id, salt = (wanted.stripe.id, wanted.stripe.salt) if wanted else (0, b"")
+            if (parent_id, salt) == (start.commit_id, start.salt):
+                return commits[::-1], False
+            if parent_id == base_id and not self._since:
+                return commits[::-1], True
+            if wanted is None or not self._since <= parent_id < commits[-1].keyed.stripe.id:
+                return None
+            # Reading ahead goes by the headers, but only the child's word counts.
+            self._read_ahead(parent_id, max(base_id, start.commit_id), runner)
+            parent = self._commit(parent_id, runner)
+            if parent is None or parent.keyed != wanted:
+                if (found := record.read(self._reader, wanted, CommitRecord)) is None:
+                    return None
+                parent = Commit(wanted, found)
+            commits.append(parent)
+
+    def _read_ahead(self, commit_id: int, stop_id: int, runner: Runner) -> None:
+        first = bisect.bisect_left(self._ids, -commit_id, key=operator.neg)
+        for older in self._ids[first : first + _READ_AHEAD]:
+            if older > stop_id:
+                self._start_reading(older, runner)
+
+    def _start_reading(self, commit_id: int, runner: Runner) -> None:
+        if commit_id not in self._read:
+            self._read[commit_id] = runner.submit(partial(self._fetch, commit_id))
+
+    def _commit(self, commit_id: int, runner: Runner) -> Commit | None:
+        self._start_reading(commit_id, runner)
+        return self._read[commit_id].result()[1]
+
+    def _fetch(self, commit_id: int) -> tuple[list[Header], Commit | None]:
+        headers = self._headers(commit_id)
+        return headers, read_commit(self._reader, headers)
+
+    def _headers(self, commit_id: int) -> list[Header]:
+        settings, holders = self._roster.settings, self._holders.get(commit_id, {})
+        return read_headers(settings.volume, commit_id, holders, settings.layout.needed)
+
+    def _sighting(self, commit_id: int) -> Sighting:
+        settings, present = self._roster.settings, self.slots_holding(commit_id)
+        slots, quorum = set(settings.slots), settings.quorum
+        headers, commit = self._read[commit_id].result() if commit_id in self._read else ([], None)
+        if commit is not None:
+            # It can be read, so what failed is an older commit, which must have been acknowledged.
+            return Sighting(commit_id, len(present), len(slots), quorum)
+        # The labels may be a step behind the layout that the commit was written under.
+        if len(headers) >= WITNESSES and len(stripes := {header.stripe for header in headers}) == 1:
+            stripe = stripes.pop()
+            slots = set(stripe.placement)
+            quorum = commit_quorum(stripe.layout, len(slots))
+        return Sighting(commit_id, len(present), len(slots - present - self._witnesses), quorum)
+
+
+def replay(catalog: Catalog, commits: list[Commit]) -> None:
+    for commit in commits:
+        with catalog.database:
+            catalog.database.apply(commit.record.changes)
+            # A commit cannot hold its own size and seal.
+            catalog.storage.describe(commit.keyed, Kind.COMMIT)
+            catalog.reload()
+
+
+def rebuild(reader: StripeReader, route: Route, path: Path | None) -> Catalog:
+    """Raises CheckpointLost if the checkpoint cannot be recovered."""
+    base = route.commits[-1].record.checkpoint
+    database = Database(path, checkpoint.read_image(reader, base)) if base else Database.empty(path)
+    try:
+        catalog = Catalog(database)
+        replay(catalog, route.commits)
+    except BaseException:
+        database.close()
+        raise
+    return catalog

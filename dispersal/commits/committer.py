@@ -1,0 +1,223 @@
+"""Making changes durable: cutting the journal into commits, and writing checkpoints."""
+
+import errno
+import logging
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from backends.protocol import BackendError
+from dispersal.catalog.catalog import Catalog, Checkpoint
+from dispersal.catalog.database import CatalogFailed, Image
+from dispersal.catalog.storage import Kind
+from dispersal.commits import checkpoint
+from dispersal.commits.gate import Gate, Refused
+from dispersal.commits.lease import Lease, Superseded, no_quorum
+from dispersal.commits.packer import Packer, Parcel, data_quorum
+from dispersal.commits.record import CommitRecord
+from dispersal.settings import commit_quorum
+from dispersal.stripes import record
+from dispersal.stripes.coder import KeyedStripe
+from dispersal.stripes.fragment import Stripe
+from dispersal.stripes.read import StripeReader
+from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
+from dispersal.world import World
+
+log = logging.getLogger(__name__)
+
+# Pending pages up to this size travel inside the commit, so a small fsync is one object.
+INLINE_BYTES = 1 << 20
+
+
+@dataclass
+class _Cut:
+    """A commit whose content is fixed. It is sent until it lands; nothing may overtake it."""
+
+    keyed: KeyedStripe
+    parts: list[bytes]
+    awaits: list[Parcel]
+    upload: Upload | None = None
+
+
+class Committer:
+    def __init__(
+        self,
+        catalog: Catalog,
+        reader: StripeReader,
+        packer: Packer,
+        lease: Lease,
+        gate: Gate,
+        stage: Callable[[], None],
+        acknowledge: Callable[[int, bytes], None],
+        world: World,
+    ) -> None:
+        """`stage` puts every dirty page into the catalog; `acknowledge` hears of each commit."""
+        self._catalog = catalog
+        self._reader = reader
+        self._roster = reader.roster
+        self._packer = packer
+        self._lease = lease
+        self._gate = gate
+        self._stage = stage
+        self._acknowledge = acknowledge
+        self._world = world
+        self._turn = threading.RLock()
+        self._cut: _Cut | None = None
+        self._image: Image | None = None
+        head = catalog.storage.stripe(catalog.position.commit_id)
+        self._parent = head.keyed if head else None
+        self.acknowledged = 0
+
+    @property
+    def has_unsent(self) -> bool:
+        return self._cut is not None
+
+    def sync(self, *, always: bool = False) -> None:
+        """Return once all changes so far are durable. Callers who wait together share a commit.
+
+        After a failure nothing is dropped, so a later success covers the same changes.
+        """
+        with self._turn:
+            self._sync(always, freeze=False)
+
+    def checkpoint(self, is_sound: Callable[[Stripe], bool], *, shrink: bool = False) -> None:
+        """Write the catalog's image. One at a time; commits go on meanwhile."""
+        with self._turn:
+            try:
+                self._sync(always=True, freeze=True, shrink=shrink)
+            except BaseException:
+                self._release_image()
+                raise
+            commit_id = self.acknowledged
+        assert self._image is not None
+        try:
+            self.write_checkpoint(self._image, commit_id, is_sound)
+        finally:
+            self._release_image()
+        self.sync()
+
+    def write_checkpoint(
+        self, image: Image, commit_id: int, is_sound: Callable[[Stripe], bool]
+    ) -> None:
+        """Store `image`, and leave the pointer to it for the next commit to carry."""
+        old = self._catalog.checkpoint
+        previous = checkpoint.read_manifest(self._reader, old) if old else None
+        capacity = stripe_capacity(self._roster.settings.layout)
+        manifest = checkpoint.write_image(
+            image, previous, is_sound, capacity, self._packer.new_id, self._store_chunks
+        )
+        body = record.pack(manifest, self._world.random)
+        keyed = new_stripe(
+            self._roster, self._packer.new_id(), record.sealed_length(body), self._world
+        )
+        keyed, sealed = record.attach(keyed, 0, body, self._roster.master)
+        self._store(keyed, [sealed])
+        used = manifest.used_bytes()
+        stripes = [(each, used[each.stripe.id]) for each in manifest.stripes]
+        with self._catalog.database:
+            self._catalog.storage.set_checkpoint_stripes([*stripes, (keyed, len(sealed))])
+            self._catalog.set_checkpoint(Checkpoint(commit_id, keyed))
+
+    def revive(self) -> bool:
+        """Look again at backends that are away or take no writes. True if one came back."""
+        self._roster.probe()
+        away = [m for m in self._roster.online() if m.write_fault and not m.lagging]
+        if away:
+            self._lease.admit(away, self.acknowledged)
+        return any(member.writable for member in away)
+
+    def renew_lease(self) -> None:
+        self._notice_takeover(self._lease.renew(self.acknowledged))
+
+    def _sync(self, always: bool, freeze: bool, shrink: bool = False) -> None:
+        if self._gate.closed:
+            raise Refused(errno.EIO, self._gate.closed)
+        try:
+            self._send_cut()
+            # Most of the staging happens here, outside the lock; the rest inside.
+            self._stage()
+            with self._catalog.lock:
+                self._stage()
+                if always or self._catalog.database.pending_changes:
+                    self._cut_journal(freeze, shrink)
+            self._send_cut()
+        except CatalogFailed as error:
+            self._gate.closed = str(error)
+            raise Refused(errno.EIO, str(error)) from None
+        self._gate.stalled = None
+
+    def _cut_journal(self, freeze: bool, shrink: bool) -> None:
+        catalog, packer = self._catalog, self._packer
+        try:
+            if packer.open_bytes > INLINE_BYTES:
+                packer.seal()
+            parcel, salt = packer.take_open(), self._world.random(16)
+            catalog.advance(parcel.id, salt, self._lease.nonce)
+            changes = catalog.database.end_journal()
+            commit = CommitRecord(self._parent, catalog.checkpoint, changes)
+            body = record.pack(commit, self._world.random)
+            length = parcel.length + record.sealed_length(body)
+            keyed = new_stripe(self._roster, parcel.id, length, self._world, commit_salt=salt)
+            keyed, sealed = record.attach(keyed, parcel.length, body, self._roster.master)
+            catalog.storage.describe(keyed, Kind.COMMIT)
+            if shrink:
+                catalog.shrink()
+            if freeze:
+                self._image = catalog.database.freeze()
+            catalog.database.start_journal()
+        except Exception as error:
+            # Half a cut has changes that no commit would carry, so nothing may follow it.
+            self._gate.closed = f"a commit could not be prepared ({error}); mount again"
+            raise
+        self._parent = keyed
+        self._cut = _Cut(keyed, [*parcel.parts.values(), sealed], packer.sealed())
+
+    def _send_cut(self) -> None:
+        if (cut := self._cut) is None:
+            return
+        stuck = self._packer.finish(cut.awaits)
+        if stuck is not None and not (self.revive() and not self._packer.finish(cut.awaits)):
+            raise self._stall(stuck)
+        cut.upload = upload = cut.upload or Upload(self._roster, cut.keyed, cut.parts, self._world)
+        stripe = upload.stripe
+        backends = len(set(stripe.placement))
+        quorum = commit_quorum(stripe.layout, backends) if backends > 1 else stripe.layout.width
+        confirm = self._lease.confirm
+        if not (upload.send(quorum, confirm) or (self.revive() and upload.send(quorum, confirm))):
+            raise self._stall(upload)
+        self._packer.delivered(upload)
+        self._cut, self.acknowledged = None, stripe.id
+        self._acknowledge(stripe.id, self._lease.nonce)
+
+    def _store_chunks(self, stripe_id: int, parts: list[bytes]) -> KeyedStripe:
+        keyed = new_stripe(self._roster, stripe_id, sum(map(len, parts)), self._world)
+        self._store(keyed, parts)
+        return keyed
+
+    def _store(self, keyed: KeyedStripe, parts: list[bytes]) -> None:
+        upload = Upload(self._roster, keyed, parts, self._world)
+        if not upload.send(data_quorum(upload)):
+            raise self._stall(upload)
+        self._packer.delivered(upload)
+
+    def _release_image(self) -> None:
+        if self._image is not None:
+            self._image.release()
+            self._image = None
+
+    def _notice_takeover(self, errors: list[BackendError]) -> None:
+        superseded = any(isinstance(error, Superseded) for error in errors)
+        if superseded and len(self._roster.writable()) < self._roster.settings.quorum:
+            self._gate.closed = "another writer has taken this volume over; unmount it here"
+            log.error("%s", self._gate.closed)
+
+    def _stall(self, upload: Upload) -> Refused:
+        self._notice_takeover(upload.errors)
+        if self._gate.closed:
+            return Refused(errno.EIO, self._gate.closed)
+        full = any(member.is_full for member in self._roster.members)
+        reason = str(no_quorum(self._roster))
+        if self._gate.stalled is None:
+            log.error("the volume is read-only for now: %s", reason)
+        self._gate.stalled = Refused(errno.ENOSPC if full else errno.EROFS, reason)
+        return Refused(errno.ENOSPC if full else errno.EIO, reason)

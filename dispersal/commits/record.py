@@ -1,0 +1,99 @@
+"""What a commit says, and how to find that out from its fragments alone."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import msgspec
+
+from backends.protocol import Backend, Buffer
+from dispersal.catalog.catalog import Checkpoint
+from dispersal.envelope import Malformed, TooNew
+from dispersal.members.member import Member, gather
+from dispersal.stripes import fragment, record
+from dispersal.stripes.coder import KeyedStripe
+from dispersal.stripes.fragment import Header, Stripe
+from dispersal.stripes.read import StripeReader
+from dispersal.stripes.salvage import suspect_sets
+
+_MAX_KEY_GUESSES = 64
+
+
+class CommitRecord(msgspec.Struct, frozen=True):
+    parent: KeyedStripe | None
+    checkpoint: Checkpoint | None
+    # A SQLite patchset.
+    changes: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    keyed: KeyedStripe
+    record: CommitRecord
+
+
+# The backends that list a commit, by the index of the fragment that each lists.
+Holders = Mapping[tuple[int, int], Member]
+
+
+def read_headers(volume: bytes, commit_id: int, holders: Holders, enough: int) -> list[Header]:
+    """The sound headers that are where they say they should be."""
+    calls = {
+        key: (member, member.call(partial(_get_header, commit_id, key[1]), timed=True))
+        for key, member in holders.items()
+        if not member.lagging
+    }
+    headers, too_new = [], []
+    for (slot, index), header in gather(calls, enough, grace_s=1).results.items():
+        if isinstance(header, TooNew):
+            too_new.append(header)
+        elif isinstance(header, Header):
+            stripe = header.stripe
+            claim = (stripe.volume, stripe.id, stripe.is_commit, header.index)
+            if claim == (volume, commit_id, True, index) and stripe.placement[index] == slot:
+                headers.append(header)
+    if len(too_new) > len(headers):
+        raise TooNew(f"commit {commit_id:x} {too_new[0]}")
+    return headers
+
+
+def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
+    """None if it cannot be recovered."""
+    settings = reader.roster.settings
+    versions: dict[Stripe, dict[int, Buffer]] = defaultdict(dict)
+    for header in headers:
+        versions[header.stripe][header.index] = header.share
+    for stripe, shares in sorted(versions.items(), key=lambda item: -len(item[1])):
+        # Without this a single backend could make up a whole commit, coded as 1-of-1. In `key`
+        # mode the seal sees to that.
+        vouched = reader.roster.master or len(shares) >= settings.layout.needed
+        if vouched and stripe.layout.secrecy == settings.layout.secrecy:
+            for secret in _secrets(stripe, shares):
+                keyed = KeyedStripe(stripe, secret)
+                if (found := record.read(reader, keyed, CommitRecord)) is not None:
+                    return Commit(keyed, found)
+    return None
+
+
+def _get_header(commit_id: int, index: int, backend: Backend) -> Header | Malformed:
+    name = fragment.fragment_name(commit_id, index, is_commit=True)
+    try:
+        return fragment.parse_header(backend.get(name, 0, fragment.HEADER_BYTES).data)
+    except Malformed as error:
+        return error
+
+
+def _secrets(stripe: Stripe, shares: dict[int, Buffer]) -> Iterator[bytes]:
+    """Each secret that the key shares could stand for, the likeliest first."""
+    if stripe.layout.secrecy != "keyless":
+        yield b""
+        return
+    code, tried = stripe.layout.code(), set[bytes]()
+    for excluded in suspect_sets(code, code.locate(shares) or frozenset()):
+        kept = {index: share for index, share in shares.items() if index not in excluded}
+        if code.can_decode(list(kept)) and len(tried) < _MAX_KEY_GUESSES:
+            secret = b"".join(code.decode(kept, range(code.data_count)))
+            if secret not in tried:
+                tried.add(secret)
+                yield secret

@@ -1,0 +1,160 @@
+"""Making a new volume, and finding an old one again from its backends."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from backends import locate
+from backends.protocol import Backend, BackendError, StrewfsError, Unreachable
+from dispersal import keys
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.database import Database
+from dispersal.catalog.view import ROOT
+from dispersal.commits.lease import Lease
+from dispersal.files.tree import NewFile, new_inode
+from dispersal.layout import Layout
+from dispersal.members.damage import Damage
+from dispersal.members.label import Label, identify, write_label
+from dispersal.members.roster import Roster
+from dispersal.settings import Seat, Settings, public_place
+from dispersal.state import LocalState
+from dispersal.stripes.read import StripeReader
+from dispersal.upkeep.membership import erase
+from dispersal.volume import Circumstances, Volume
+from dispersal.volume_file import VolumeFile
+from dispersal.world import World
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    layout: Layout
+    page_bytes: int = 64 * 1024
+    compress: bool = False
+    passphrase: bytes = b""
+
+
+def create_volume(
+    urls: Sequence[str],
+    blueprint: Blueprint,
+    world: World = World(),  # noqa: B008
+) -> tuple[VolumeFile, list[str]]:
+    """Returns what to write to the volume file, and warnings. A refusal touches nothing."""
+    check_distinct(urls)
+    layout = blueprint.layout
+    master = world.random(keys.KEY_BYTES) if layout.secrecy == "key" else b""
+    settings = Settings(
+        volume=world.random(16),
+        generation=0,
+        layout=layout,
+        page_bytes=blueprint.page_bytes,
+        compress=blueprint.compress,
+        seats=tuple(Seat(slot, public_place(url)) for slot, url in enumerate(urls)),
+        next_slot=len(urls),
+        wrapped_key=keys.wrap(master, blueprint.passphrase, world.random) if master else None,
+    )
+    settings.check()
+    with contextlib.ExitStack() as opened:
+        backends = [
+            opened.enter_context(contextlib.closing(world.open_backend(url))) for url in urls
+        ]
+        for url, backend in zip(urls, backends, strict=True):
+            _require_unclaimed(url, backend)
+        warnings = [warning for backend in backends for warning in backend.prepare()]
+        with contextlib.ExitStack() as undo:
+            for slot, backend in enumerate(backends):
+                undo.callback(_unmake, backend)
+                write_label(backend, Label.of(slot, settings, master))
+            _first_commit(urls, settings, master, world)
+            undo.pop_all()
+        warnings += _shared_devices(backends, layout)
+    return VolumeFile(settings.volume, layout.secrecy, tuple(urls)), warnings
+
+
+def find_volume(urls: Sequence[str], world: World = World()) -> tuple[VolumeFile, list[str]]:  # noqa: B008
+    """What the volume file of the volume at `urls` should say, and warnings."""
+    check_distinct(urls)
+    with contextlib.closing(Roster(urls, None, world)) as roster:
+        roster.require_readable()
+        warnings = [f"{place.url} {place.fault}, and is left out" for place in roster.strangers]
+        warnings += [
+            f"slot {m.slot} is missing: {m.url} {m.fault}" for m in roster.members if m.fault
+        ]
+        return VolumeFile(
+            roster.volume, roster.settings.layout.secrecy, tuple(roster.urls)
+        ), warnings
+
+
+def check_distinct(urls: Sequence[str]) -> None:
+    for one, other in combinations(urls, 2):
+        shorter, longer = sorted((locate.place_of(one), locate.place_of(other)), key=len)
+        if shorter == longer or _is_same_directory(one, other):
+            raise StrewfsError(f"{one} and {other} are the same place; name each backend once")
+        if longer.startswith(shorter.rstrip("/") + "/"):
+            raise StrewfsError(f"{one} and {other} lie one inside the other; name separate places")
+
+
+def _is_same_directory(one: str, other: str) -> bool:
+    try:
+        return locate.is_directory(one) and os.path.samefile(
+            *map(locate.directory_of, (one, other))
+        )
+    except OSError:
+        return False
+
+
+def _require_unclaimed(url: str, backend: Backend) -> None:
+    if locate.is_directory(url) and not (path := locate.directory_of(url)).is_dir():
+        if os.path.lexists(path):
+            raise StrewfsError(f"backend {url} is not a directory; name one")
+        if not path.parent.is_dir():
+            raise StrewfsError(
+                f"backend {url}: {path.parent} does not exist (is the disk mounted?)"
+            )
+        return
+    try:
+        identity = identify(backend)
+    except Unreachable as error:
+        raise StrewfsError(f"cannot use backend {url}: {error}") from None
+    if identity is not None:
+        raise StrewfsError(
+            f"backend {url} belongs to another volume ({identity.volume.hex()}); "
+            "name an empty place, or open that volume with: strewfs attach"
+        )
+
+
+def _first_commit(urls: Sequence[str], settings: Settings, master: bytes, world: World) -> None:
+    roster = Roster(urls, settings.volume, world)
+    roster.master = master
+    catalog = Catalog(Database.empty(None))
+    lease = Lease(roster, {member: [] for member in roster.online()}, 0, world)
+    reader = StripeReader(roster, Damage())
+    with Volume(catalog, reader, LocalState(None), Circumstances(), 0, world) as volume:
+        volume.become_writer(lease).start()
+        catalog.set_digest_key(world.random(keys.KEY_BYTES))
+        catalog.set_settings(settings)
+        root = NewFile(stat.S_IFDIR | 0o755, os.getuid(), os.getgid())
+        catalog.edits.add_inode(new_inode(ROOT, ROOT, root, world.now_ns()))
+        volume.sync()
+        if faults := roster.describe_faults():
+            raise StrewfsError(f"a new volume needs all its backends. {faults}")
+
+
+def _unmake(backend: Backend) -> None:
+    with contextlib.suppress(BackendError):
+        erase(backend)
+
+
+def _shared_devices(backends: Sequence[Backend], layout: Layout) -> list[str]:
+    sharing: dict[str, list[str]] = {}
+    for backend in backends:
+        if (space := backend.space()) is not None and space.device:
+            sharing.setdefault(space.device, []).append(backend.url)
+    return [
+        f"{', '.join(urls)} share a device, and would all be lost with it; "
+        f"the volume survives the loss of {layout.spare}"
+        for urls in sharing.values()
+        if len(urls) > 1
+    ]

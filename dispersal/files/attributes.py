@@ -1,0 +1,86 @@
+"""Changing modes, owners, times and extended attributes. The kernel checks who may."""
+
+import errno
+import stat
+from dataclasses import dataclass
+
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.view import NS, Inode
+from dispersal.commits.gate import Gate
+from dispersal.files import acl
+from dispersal.files.content import refuse
+from dispersal.world import World
+
+MAX_XATTR_BYTES = 64 * 1024
+# More names than this could not be listed by the kernel.
+MAX_XATTR_NAMES_BYTES = 64 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """None leaves a field as it is, but for ctime, which then becomes the present."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime: int | None = None
+    mtime: int | None = None
+    ctime: int | None = None
+
+
+class Attributes:
+    def __init__(self, catalog: Catalog, gate: Gate, world: World) -> None:
+        self._catalog = catalog
+        self._edits = catalog.edits
+        self._gate = gate
+        self._world = world
+
+    def change(self, ino: int, change: Change) -> Inode:
+        self._gate.admit_removal()
+        with self._catalog.database:
+            inode, columns = self._existing(ino), {}
+            if change.mode is not None:
+                columns["mode"] = stat.S_IFMT(inode.mode) | stat.S_IMODE(change.mode)
+                if rules := self._catalog.live.xattr(ino, acl.ACCESS):
+                    self._edits.set_xattr(ino, acl.ACCESS, acl.with_mode(rules, change.mode))
+            if change.uid is not None:
+                columns["uid"] = change.uid
+            if change.gid is not None:
+                columns["gid"] = change.gid
+            ctime = self._world.now_ns() if change.ctime is None else change.ctime
+            for name, time in (("atime", change.atime), ("mtime", change.mtime), ("ctime", ctime)):
+                if time is not None:
+                    columns[f"{name}_s"], columns[f"{name}_ns"] = divmod(time, NS)
+            self._edits.update_inode(ino, **columns)
+            return inode._replace(**columns)  # type: ignore[arg-type]
+
+    def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        if len(value) > MAX_XATTR_BYTES:
+            raise refuse(errno.E2BIG)
+        self._gate.admit(len(value))
+        with self._catalog.database:
+            inode = self._existing(ino)
+            names = {name, *self._catalog.live.xattr_names(ino)}
+            if sum(len(each) + 1 for each in names) > MAX_XATTR_NAMES_BYTES:
+                raise refuse(errno.ENOSPC)
+            self._edits.set_xattr(ino, name, value)
+            mode = None
+            if name == acl.ACCESS:
+                mode = inode.mode & ~0o777 | acl.mode_bits(value)
+                if not acl.says_more_than_mode(value):
+                    self._edits.remove_xattr(ino, name)
+            self.change(ino, Change(mode=mode))
+
+    def remove_xattr(self, ino: int, name: bytes) -> None:
+        self._gate.admit_removal()
+        with self._catalog.database:
+            if self._catalog.live.xattr(ino, name) is not None:
+                self._edits.remove_xattr(ino, name)
+                self.change(ino, Change())
+            elif name not in (acl.ACCESS, acl.DEFAULT):
+                raise refuse(errno.ENODATA)
+
+    def _existing(self, ino: int) -> Inode:
+        if (inode := self._catalog.live.inode(ino)) is None:
+            raise refuse(errno.ESTALE)
+        return inode

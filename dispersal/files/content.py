@@ -1,0 +1,213 @@
+"""Reading, writing and truncating files. These calls never wait; they raise `Pending`."""
+
+import errno
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from functools import partial
+
+from backends.protocol import Buffer
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.view import LIVE, NS, Inode, Page, View
+from dispersal.commits.gate import Gate
+from dispersal.files import staging
+from dispersal.files.dirty import Dirty
+from dispersal.files.pages import PageStore
+from dispersal.files.pending import Loaded, Pending, blocking
+from dispersal.files.readahead import ReadAhead
+from dispersal.world import World
+
+MAX_FILE_BYTES = 1 << 50
+# Larger maps are taken apart in the background, so that no request holds the lock for long.
+_INLINE_UNMAP_PAGES = 128
+_STREAM_BYTES = 1 << 20
+
+
+def refuse(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
+
+
+class Content:
+    def __init__(
+        self, catalog: Catalog, pages: PageStore, gate: Gate, page_bytes: int, world: World
+    ) -> None:
+        self.dirty = Dirty()
+        self.page_bytes = page_bytes
+        # Set by the writer: starts staging, and tells when that has made room.
+        self.nudge: Callable[[], Future[Loaded]] | None = None
+        # The former maps of files that were truncated and are still open, with when that was.
+        # A program that saves this way is about to write most of those pages again.
+        self.being_rewritten: dict[int, tuple[int, float]] = {}
+        self._catalog = catalog
+        self._pages = pages
+        self._gate = gate
+        self._world = world
+
+    def read(
+        self, view: View, ino: int, offset: int, size: int, ahead: ReadAhead | None, loaded: Loaded
+    ) -> Buffer:
+        """Short only at the end of the file."""
+        page_bytes = self.page_bytes
+        with self._catalog.lock:
+            inode = _existing(view, ino)
+            end = min(offset + size, inode.size)
+            if end <= offset:
+                return b""
+            numbers = range(offset // page_bytes, -(-end // page_bytes))
+            try:
+                found = self._gather(view, inode, numbers, loaded)
+            finally:
+                if ahead is not None and not loaded:
+                    self._read_ahead(view, inode, ahead, offset, end)
+        parts: list[Buffer] = []
+        for number in numbers:
+            base = number * page_bytes
+            start, stop = max(offset - base, 0), min(end - base, page_bytes)
+            part = memoryview(found.get(number, b""))[start:stop]
+            parts.append(part)
+            if len(part) < stop - start:
+                parts.append(bytes(stop - start - len(part)))
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def stream(
+        self, view: View, ino: int, start: int = 0, end: int = MAX_FILE_BYTES
+    ) -> Iterator[Buffer]:
+        """Consecutive pieces of a file, with read-ahead. Blocks."""
+        ahead = self.new_read_ahead()
+        while start < end and (
+            data := blocking(
+                partial(self.read, view, ino, start, min(_STREAM_BYTES, end - start), ahead)
+            )
+        ):
+            yield data
+            start += len(data)
+
+    def new_read_ahead(self) -> ReadAhead:
+        return ReadAhead(self._pages.cache.limit_bytes // 3)
+
+    def write(self, ino: int, offset: int, data: bytes, loaded: Loaded) -> None:
+        """Leaves mtime alone: under the writeback cache the kernel sets that."""
+        page_bytes, end, catalog = self.page_bytes, offset + len(data), self._catalog
+        if end > MAX_FILE_BYTES:
+            raise refuse(errno.EFBIG)
+        with catalog.lock:
+            self._gate.admit()
+            assert self.nudge is not None
+            if self.dirty.size_bytes >= staging.LIMIT_BYTES:
+                raise Pending([self.nudge()])
+            if not data:
+                return
+            inode = _existing(catalog.live, ino)
+            numbers = range(offset // page_bytes, -(-end // page_bytes))
+            partly_kept = [
+                number
+                for number in {numbers[0], numbers[-1]}
+                if (base := number * page_bytes) < inode.size
+                and (offset > base or end < min(base + page_bytes, inode.size))
+            ]
+            old: dict[int, Buffer] = {}
+            for number in partly_kept:
+                old |= self._gather(catalog.live, inode, range(number, number + 1), loaded)
+            self._gate.admit(len(data))
+            self._resize(inode, max(end, inode.size))
+            for number in numbers:
+                base = number * page_bytes
+                piece = data[max(base - offset, 0) : base + page_bytes - offset]
+                if number in old or offset > base:
+                    start, kept = max(offset - base, 0), bytes(old.get(number, b""))
+                    piece = b"".join(
+                        (kept[:start].ljust(start, b"\0"), piece, kept[start + len(piece) :])
+                    )
+                self.dirty.put(ino, number, piece)
+            if self.dirty.size_bytes >= staging.START_BYTES:
+                self.nudge()
+
+    def truncate(self, ino: int, size: int, loaded: Loaded) -> None:
+        if size > MAX_FILE_BYTES:
+            raise refuse(errno.EFBIG)
+        catalog, (last, tail_bytes) = self._catalog, divmod(size, self.page_bytes)
+        with catalog.lock:
+            self._gate.admit_removal()
+            inode = _existing(catalog.live, ino)
+            if size >= inode.size:
+                self._resize(inode, size)
+                return
+            tail = self._gather(catalog.live, inode, range(last, last + bool(tail_bytes)), loaded)
+            kept = last + bool(tail_bytes)
+            with catalog.database:
+                if size == 0 and self._drop_map(inode):
+                    catalog.edits.update_inode(ino, map=catalog.new_id(), pages=0)
+                    self.being_rewritten[ino] = (inode.map, self._world.monotonic())
+                elif inode.pages:
+                    lost = catalog.edits.unmap_from(inode.map, kept)
+                    catalog.edits.update_inode(ino, pages=inode.pages - lost)
+                self._resize(inode, size)
+            self.dirty.remove(ino, [number for number in self.dirty.of(ino) if number >= kept])
+            if len(tail.get(last, b"")) > tail_bytes:
+                self.dirty.put(ino, last, bytes(tail[last][:tail_bytes]))
+
+    def discard(self, inode: Inode) -> None:
+        """Drop the content of a file that is going away."""
+        if inode.pages and not self._drop_map(inode):
+            self._catalog.edits.unmap_from(inode.map, 0)
+        self.dirty.remove(inode.ino, list(self.dirty.of(inode.ino)))
+        self._catalog.logical_bytes -= inode.size
+
+    def allocated_bytes(self, inode: Inode, epoch: int) -> int:
+        """Holes take no room. Dirty pages are counted as if all were new."""
+        pages = inode.pages + (len(self.dirty.of(inode.ino)) if epoch == LIVE else 0)
+        return min(inode.size, pages * self.page_bytes)
+
+    def _drop_map(self, inode: Inode) -> bool:
+        if inode.pages > _INLINE_UNMAP_PAGES:
+            self._catalog.edits.drop_map(inode.map)
+        return inode.pages > _INLINE_UNMAP_PAGES
+
+    def _resize(self, inode: Inode, size: int) -> None:
+        # The row changes even where the size does not, which is how followers hear of it.
+        seconds, nanoseconds = divmod(self._world.now_ns(), NS)
+        self._catalog.edits.update_inode(
+            inode.ino, size=size, ctime_s=seconds, ctime_ns=nanoseconds
+        )
+        self._catalog.logical_bytes += size - inode.size
+
+    def _gather(
+        self, view: View, inode: Inode, numbers: range, loaded: Loaded
+    ) -> dict[int, Buffer]:
+        dirty = self.dirty.of(inode.ino) if view.epoch == LIVE else {}
+        found: dict[int, Buffer] = {n: dirty[n] for n in numbers if n in dirty} if dirty else {}
+        if inode.pages and len(found) < len(numbers):
+            missing = []
+            for number, page in view.pages(inode.map, numbers.start, numbers.stop).items():
+                if number not in found:
+                    if (data := self._pages.at_hand(page, loaded)) is None:
+                        missing.append(page)
+                    else:
+                        found[number] = data
+            if missing:
+                raise Pending(self._pages.load(missing))
+        return found
+
+    def _read_ahead(
+        self, view: View, inode: Inode, ahead: ReadAhead, offset: int, end: int
+    ) -> None:
+        if (wanted := ahead.after(offset, end, inode.size)) is None:
+            return
+        last = -(-wanted.stop // self.page_bytes)
+        pages = view.pages(inode.map, wanted.start // self.page_bytes, last)
+        if pages and wanted.stop < inode.size:
+            # Stop at a stripe's end: with a backend gone, half a stripe costs as much as all of it.
+            final = pages[max(pages)].stripe
+            if whole := [number for number, page in pages.items() if page.stripe != final]:
+                last = whole[-1] + 1
+        ahead.fetched_to = last * self.page_bytes
+        self._prefetch(page for number, page in pages.items() if number < last)
+
+    def _prefetch(self, pages: Iterable[Page]) -> None:
+        self._pages.load([page for page in pages if self._pages.at_hand(page, {}) is None])
+
+
+def _existing(view: View, ino: int) -> Inode:
+    if (inode := view.inode(ino)) is None:
+        raise refuse(errno.ESTALE)
+    return inode

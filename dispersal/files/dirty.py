@@ -1,0 +1,52 @@
+"""Pages that have been written and have no place in the catalog yet."""
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+_NONE: Mapping[int, bytes] = MappingProxyType({})
+# Charged per page, so that a flood of tiny files meets the limit too.
+_OVERHEAD_BYTES = 4096
+
+
+class DirtyPage(NamedTuple):
+    ino: int
+    number: int
+    data: bytes
+
+
+class Dirty:
+    """Guarded by the catalog's lock. Pages are replaced and never edited, so they can be hashed
+    without it."""
+
+    def __init__(self) -> None:
+        self._files: dict[int, dict[int, bytes]] = {}
+        self.size_bytes = 0
+        # The page written last: likely to be written again at once.
+        self.newest = (0, 0)
+
+    def of(self, ino: int) -> Mapping[int, bytes]:
+        return self._files.get(ino, _NONE)
+
+    def put(self, ino: int, number: int, data: bytes) -> None:
+        pages = self._files.setdefault(ino, {})
+        old = pages.get(number)
+        self.size_bytes += len(data) + (_OVERHEAD_BYTES if old is None else -len(old))
+        pages[number] = data
+        self.newest = (ino, number)
+
+    def remove(self, ino: int, numbers: Iterable[int]) -> None:
+        if (pages := self._files.get(ino)) is not None:
+            for number in numbers:
+                self.size_bytes -= len(pages.pop(number)) + _OVERHEAD_BYTES
+            if not pages:
+                del self._files[ino]
+
+    def oldest(self, count: int) -> list[DirtyPage]:
+        found = []
+        for ino, pages in self._files.items():
+            for number, data in pages.items():
+                found.append(DirtyPage(ino, number, data))
+                if len(found) == count:
+                    return found
+        return found

@@ -1,0 +1,192 @@
+"""Getting pages back from their stripes. None leaves here without matching its digest."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
+from functools import lru_cache, partial
+
+from blake3 import blake3
+
+from backends.protocol import Buffer, StrewfsError
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.view import Page
+from dispersal.envelope import Malformed
+from dispersal.files.pending import Loaded
+from dispersal.stripes.coder import Coder
+from dispersal.stripes.read import StripeReader
+from dispersal.stripes.record import inflate
+from dispersal.stripes.salvage import salvage
+from dispersal.world import World
+
+DIGEST_BYTES = 24
+DEFAULT_CACHE_BYTES = 96 << 20
+# Reading across a gap this small is cheaper than another request.
+_GAP_BYTES = 128 << 10
+_NEIGHBOURHOOD_BYTES = 512 << 10
+_ENTRY_OVERHEAD_BYTES = 400
+_PARALLEL_LOADS = 24
+
+
+class Lost(StrewfsError):
+    """Too few fragments are sound and within reach to give these bytes back."""
+
+
+class PageCache:
+    """By digest, so never stale. Pages that share a buffer are counted and dropped together."""
+
+    def __init__(self, limit_bytes: int) -> None:
+        self.limit_bytes = limit_bytes
+        self._pages: dict[bytes, Buffer] = {}
+        self._blocks: deque[tuple[list[bytes], int]] = deque()
+        self._bytes = 0
+        self._lock = threading.Lock()
+        self.get = self._pages.get
+
+    def add(self, block: Loaded, buffer_bytes: int = 0) -> None:
+        pages = {digest: data for digest, data in block.items() if data is not None}
+        size = max(buffer_bytes, sum(map(len, pages.values()))) + len(pages) * _ENTRY_OVERHEAD_BYTES
+        with self._lock:
+            self._pages.update(pages)
+            self._blocks.append((list(pages), size))
+            self._bytes += size
+            while self._bytes > self.limit_bytes:
+                digests, size = self._blocks.popleft()
+                self._bytes -= size
+                for digest in digests:
+                    self._pages.pop(digest, None)
+
+
+class PageStore:
+    def __init__(
+        self, catalog: Catalog, reader: StripeReader, cache_bytes: int, world: World
+    ) -> None:
+        self.cache = PageCache(cache_bytes)
+        # The writer's stripes that are not yet durable.
+        self.peek: Callable[[int, int], bytes | None] = lambda stripe_id, offset: None
+        # A reader's way to learn where cleaning has moved a page.
+        self.catch_up: Callable[[], object] = lambda: None
+        self._catalog = catalog
+        self._reader = reader
+        self._page_bytes = reader.roster.settings.page_bytes
+        self._coder = lru_cache(256)(partial(Coder, master=reader.roster.master))
+        self._loading: dict[bytes, Future[Loaded]] = {}
+        self._last_miss = (0, 0)
+        self._runner = world.runner("load", _PARALLEL_LOADS)
+
+    def digest(self, data: Buffer) -> bytes:
+        return blake3(data, key=self._catalog.digest_key).digest(DIGEST_BYTES)
+
+    def decode(self, page: Page, stored: Buffer) -> Buffer | None:
+        """None unless `stored` is this page."""
+        try:
+            data = inflate(stored, page.length) if page.stored < page.length else stored
+        except Malformed:
+            return None
+        return data if self.digest(data) == page.digest else None
+
+    def at_hand(self, page: Page, loaded: Loaded) -> Buffer | None:
+        """None if it has to be loaded. Needs the catalog's lock."""
+        if (data := loaded.get(page.digest) or self.cache.get(page.digest)) is not None:
+            return data
+        if (stored := self.peek(page.stripe, page.offset)) is not None:
+            return inflate(stored, page.length) if page.stored < page.length else stored
+        if page.digest in loaded:
+            raise Lost(
+                f"part of stripe {page.stripe:x} cannot be recovered; see what is affected with: "
+                "strewfs verify --level full"
+            )
+        return None
+
+    def load(self, pages: Sequence[Page]) -> list[Future[Loaded]]:
+        """Start fetching those of `pages` that are not on their way. Needs the catalog's lock."""
+        futures = {self._loading.get(page.digest) for page in pages}
+        wanted = [page for page in pages if page.digest not in self._loading]
+        if len(wanted) == 1 and wanted[0].length < self._page_bytes:
+            wanted += self._neighbours(wanted[0])
+        for run in runs(wanted):
+            future = self._runner.submit(partial(self._load_run, run))
+            if not future.done():
+                self._loading.update((page.digest, future) for page in run)
+                future.add_done_callback(partial(self._finished, run))
+            futures.add(future)
+        return [future for future in futures if future is not None]
+
+    def read_run(self, run: Sequence[Page]) -> Loaded:
+        """Fetch pages of one stripe, in order of offset, past the cache. Blocks."""
+        row = self._catalog.storage.stripe(run[0].stripe)
+        if row is None:
+            return dict.fromkeys(page.digest for page in run)
+        coder, first = self._coder(row.keyed), run[0].offset
+        length, loaded = _extent_bytes(run), Loaded()
+        stream = self._reader.read(coder, first, length)
+        for page in run:
+            at = page.offset - first
+            data = None if stream is None else self.decode(page, stream[at : at + page.stored])
+            if data is None and (stream is not None or len(run) <= 2):
+                data = self._salvage(coder, page)
+            loaded[page.digest] = data
+            if data is None and stream is None and len(run) > 2:
+                # Other columns of a stripe may outlive one that is beyond recovery.
+                half = len(run) // 2
+                return self.read_run(run[:half]) | self.read_run(run[half:])
+        return loaded
+
+    def close(self) -> None:
+        self._runner.close()
+
+    def _salvage(self, coder: Coder, page: Page) -> Buffer | None:
+        stored = salvage(
+            self._reader, coder, page.offset, page.stored, lambda d: bool(self.decode(page, d))
+        )
+        if stored is None:
+            self._reader.damage.note(coder.stripe, (), lost=True)
+        return None if stored is None else self.decode(page, stored)
+
+    def _load_run(self, run: Sequence[Page]) -> Loaded:
+        loaded = self.read_run(run)
+        if failed := [page for page in run if loaded[page.digest] is None]:
+            self.catch_up()
+            with self._catalog.lock:
+                now = self._catalog.storage.find_pages([page.digest for page in failed])
+                moved = [p for page in failed if (p := now.get(page.digest, page)) != page]
+                loaded.update((page.digest, self.at_hand(page, {})) for page in moved)
+            for again in runs(page for page in moved if loaded[page.digest] is None):
+                loaded.update(self.read_run(again))
+        self.cache.add(loaded, _extent_bytes(run))
+        return loaded
+
+    def _finished(self, run: Sequence[Page], future: Future[Loaded]) -> None:
+        for page in run:
+            self._loading.pop(page.digest, None)
+
+    def _neighbours(self, page: Page) -> list[Page]:
+        """Small files that were written together tend to be read together."""
+        stripe_id, offset = self._last_miss
+        self._last_miss = (page.stripe, page.offset)
+        if stripe_id != page.stripe or abs(offset - page.offset) > 2 * _NEIGHBOURHOOD_BYTES:
+            return []
+        near = self._catalog.storage.live_pages(
+            page.stripe, page.offset + 1, page.offset + _NEIGHBOURHOOD_BYTES
+        )
+        return [p for p in near if p.digest not in self._loading and not self.cache.get(p.digest)]
+
+
+def runs(pages: Iterable[Page]) -> list[list[Page]]:
+    """Groups that one ranged read each can fetch."""
+    found: list[list[Page]] = []
+    for page in sorted(set(pages), key=lambda page: (page.stripe, page.offset)):
+        last = found[-1][-1] if found else None
+        if (
+            last
+            and last.stripe == page.stripe
+            and page.offset <= last.offset + last.stored + _GAP_BYTES
+        ):
+            found[-1].append(page)
+        else:
+            found.append([page])
+    return found
+
+
+def _extent_bytes(run: Sequence[Page]) -> int:
+    return run[-1].offset + run[-1].stored - run[0].offset

@@ -1,0 +1,50 @@
+"""Fragments known to be missing or bad, as reads, writes and listings come across them."""
+
+import threading
+from collections import Counter
+from collections.abc import Iterable
+
+from dispersal.stripes.fragment import Stripe
+
+
+class Damage:
+    """Reads avoid what is noted here, and the scrubber heals it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._indices: dict[int, frozenset[int]] = {}
+        self._stripes: dict[int, Stripe] = {}
+        self._lost: set[int] = set()
+
+    def note(self, stripe: Stripe, indices: Iterable[int], *, lost: bool = False) -> None:
+        """`lost` says that a page of the stripe could not be recovered."""
+        with self._lock:
+            if (merged := self.of(stripe.id) | frozenset(indices)) or lost:
+                self._indices[stripe.id] = merged
+                self._stripes[stripe.id] = stripe
+            if lost:
+                self._lost.add(stripe.id)
+
+    def clear(self, stripe_id: int) -> None:
+        with self._lock:
+            self._indices.pop(stripe_id, None)
+            self._stripes.pop(stripe_id, None)
+            self._lost.discard(stripe_id)
+
+    def of(self, stripe_id: int) -> frozenset[int]:
+        return self._indices.get(stripe_id, frozenset())
+
+    def is_untrustworthy(self, stripe_id: int) -> bool:
+        """Its pages must be written again and not skipped, or a restore would restore nothing."""
+        stripe = self._stripes.get(stripe_id)
+        return stripe is not None and (
+            stripe_id in self._lost or len(self.of(stripe_id)) > stripe.layout.spare
+        )
+
+    def stripes(self) -> list[Stripe]:
+        """The most endangered first."""
+        with self._lock:
+            return sorted(self._stripes.values(), key=lambda s: s.layout.spare - len(self.of(s.id)))
+
+    def count_by_slot(self) -> Counter[int]:
+        return Counter(s.placement[index] for s in self.stripes() for index in self.of(s.id))

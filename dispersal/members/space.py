@@ -1,0 +1,90 @@
+"""How much fits on the backends, and which of them take the next stripe."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dispersal.members.member import Member
+from dispersal.members.roster import Roster
+
+# Stands in for stores that set no limit.
+UNLIMITED_BYTES = 1 << 50
+# Held back on each backend for commits and cleaning, but never more than an eighth of it.
+RESERVE_BYTES = 64 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    """In bytes of file data."""
+
+    total_bytes: int
+    # What can be stored with full redundancy.
+    free_bytes: int
+    # What can be stored on at least a quorum, once the fullest backends have dropped out.
+    admissible_bytes: int
+
+
+def measure(roster: Roster) -> None:
+    members = [member for member in roster.online() if not member.lagging]
+    for member, space in roster.ask(members, lambda backend: backend.space()).results.items():
+        member.space = space
+
+
+def capacity(roster: Roster) -> Capacity:
+    settings, layout = roster.settings, roster.settings.layout
+    draining = {seat.slot for seat in settings.seats if seat.draining}
+    members = [member for member in roster.online() if member.slot not in draining]
+    if settings.single_provider:
+        members *= layout.width
+    if not members:
+        return Capacity(0, 0, 0)
+    totals, frees = _shares(members)
+    width = min(layout.width, len(members))
+    free = fragment_room(frees, width)
+    quorum_free = sorted(frees, reverse=True)[min(layout.quorum, width) - 1]
+    per_fragment = (fragment_room(totals, width), free, max(free, quorum_free))
+    return Capacity(*(size * layout.k for size in per_fragment))
+
+
+def fragment_room(sizes: Sequence[int], width: int) -> int:
+    """The most that each of `width` columns can hold if no two share a backend."""
+    ordered = sorted(sizes, reverse=True)
+    # The largest backends cannot give more than one column each, however large they are.
+    return min(sum(ordered[large:]) // (width - large) for large in range(width))
+
+
+def place(roster: Roster, stripe_id: int, is_commit: bool) -> tuple[int, ...]:
+    """Commits go to every backend, other stripes to those with the most room."""
+    settings = roster.settings
+    if settings.single_provider:
+        return settings.slots * settings.layout.width
+    members = [roster.by_slot[s.slot] for s in settings.seats if is_commit or not s.draining]
+    members = _rotated(members, stripe_id)
+    if not is_commit and len(members) > settings.layout.width:
+        free = dict(zip(members, _shares(members)[1], strict=True))
+        members.sort(key=lambda member: (not member.writable, -free[member]))
+        members = _rotated(members[: settings.layout.width], stripe_id)
+    # Parity is read only at need, which suits the backends that charge for reads.
+    return tuple(member.slot for member in sorted(members, key=lambda member: member.costly))
+
+
+def _rotated(members: list[Member], turn: int) -> list[Member]:
+    turn %= len(members)
+    return members[turn:] + members[:turn]
+
+
+def _shares(members: Sequence[Member]) -> tuple[list[int], list[int]]:
+    """Each member's total and usable free bytes, with a shared device split evenly."""
+    spaces = [member.space for member in members]
+    sharing = Counter(space.device for space in spaces if space and space.device)
+    totals, frees = [], []
+    for space in spaces:
+        if space is None:
+            total = free = UNLIMITED_BYTES
+        else:
+            count = sharing.get(space.device, 1)
+            total, free = space.total_bytes // count, space.free_bytes // count
+        reserve = min(RESERVE_BYTES, total // 8)
+        totals.append(total - reserve)
+        frees.append(max(0, free - reserve))
+    return totals, frees

@@ -1,0 +1,154 @@
+"""The state directory: cached catalogs, and the newest commit that this host has seen."""
+
+import contextlib
+import fcntl
+import itertools
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import xxhash
+
+from backends.protocol import StrewfsError
+
+log = logging.getLogger(__name__)
+
+_SEEN_BYTES = 8 + 16
+
+
+@dataclass(frozen=True, slots=True)
+class Seen:
+    commit_id: int
+    lease_nonce: bytes
+
+
+def state_root() -> Path:
+    if chosen := os.environ.get("STREWFS_STATE_DIR"):
+        return Path(chosen).expanduser().absolute()
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "strewfs"
+
+
+def private_directory(path: Path) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.mkdir(mode=0o700, exist_ok=True)
+    except OSError as error:
+        raise StrewfsError(
+            f"cannot use the state directory {path}: {error.strerror}; "
+            "set STREWFS_STATE_DIR to a directory that you can write to"
+        ) from None
+    return path
+
+
+def volume_directory(volume: bytes) -> Path:
+    return private_directory(private_directory(state_root()) / volume.hex())
+
+
+class LocalState:
+    """One opening's place in `directory`. Each opening has a catalog to itself.
+
+    With `directory` None nothing is kept.
+    """
+
+    def __init__(self, directory: Path | None) -> None:
+        self.directory = directory
+        self.catalog_path: Path | None = None
+        self._fd = -1
+        for number in itertools.count() if directory else ():
+            assert directory is not None
+            try:
+                fd = os.open(directory / f"catalog-{number}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+            except OSError as error:
+                log.warning("keeping the catalog in memory: %s", error)
+                break
+            if _try_lock(fd):
+                self._fd, self.catalog_path = fd, directory / f"catalog-{number}.db"
+                break
+            os.close(fd)
+
+    def take_cached_catalog(self) -> bool:
+        """Whether the catalog is exactly as a clean close left it. From now on it is not."""
+        if self.catalog_path is None:
+            return False
+        seal = self.catalog_path.with_suffix(".seal")
+        try:
+            expected = seal.read_bytes()
+            seal.unlink()
+            Path(f"{self.catalog_path}-wal").unlink(missing_ok=True)
+            return expected == _hash(self.catalog_path)
+        except OSError:
+            return False
+
+    def keep_catalog(self) -> None:
+        if self.catalog_path is not None:
+            try:
+                self.catalog_path.with_suffix(".seal").write_bytes(_hash(self.catalog_path))
+            except OSError as error:
+                log.info("the next opening will rebuild its catalog: %s", error)
+
+    def seen(self) -> list[Seen]:
+        found = []
+        for path in self._lock_files():
+            try:
+                data = path.read_bytes()
+            except OSError:
+                continue
+            if data[_SEEN_BYTES:] == xxhash.xxh3_64_digest(data[:_SEEN_BYTES]):
+                found.append(Seen(int.from_bytes(data[:8], "little"), data[8:_SEEN_BYTES]))
+        return found
+
+    def record_seen(self, commit_id: int, lease_nonce: bytes) -> None:
+        """Not synced: if the note is lost, this host merely knows no more than any other."""
+        if self._fd >= 0:
+            data = commit_id.to_bytes(8, "little") + lease_nonce
+            with contextlib.suppress(OSError):
+                os.pwrite(self._fd, data + xxhash.xxh3_64_digest(data), 0)
+
+    def forget_seen(self) -> None:
+        for path in self._lock_files():
+            os.truncate(path, 0)
+
+    def has_other_users(self) -> bool:
+        for path in self._lock_files():
+            if self.catalog_path is None or path != self.catalog_path.with_suffix(".lock"):
+                with path.open("rb") as file:
+                    if not _try_lock(file.fileno()):
+                        return True
+        return False
+
+    def free_bytes(self) -> int | None:
+        if self.catalog_path is None:
+            return None
+        status = os.fstatvfs(self._fd)
+        return status.f_bavail * status.f_frsize
+
+    def give_up_on_disk(self) -> None:
+        if self.catalog_path is not None:
+            for suffix in ("", "-wal"):
+                Path(f"{self.catalog_path}{suffix}").unlink(missing_ok=True)
+            self.catalog_path = None
+
+    def close(self) -> None:
+        if self._fd >= 0:
+            os.close(self._fd)
+            self._fd = -1
+
+    def _lock_files(self) -> list[Path]:
+        return sorted(self.directory.glob("catalog-*.lock")) if self.directory else []
+
+
+def _try_lock(fd: int) -> bool:
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _hash(path: Path) -> bytes:
+    hasher, buffer = xxhash.xxh3_128(), memoryview(bytearray(1 << 20))
+    with path.open("rb", buffering=0) as file:
+        while count := file.readinto(buffer):
+            hasher.update(buffer[:count])
+    return hasher.digest()

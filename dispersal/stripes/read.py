@@ -1,0 +1,166 @@
+"""Reading a range of a stripe's plaintext from the quickest backends that can supply it.
+
+Nothing here checks the bytes. Callers do, by digest, and turn to `salvage` when that fails.
+"""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+
+from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
+from dispersal.members.damage import Damage
+from dispersal.members.member import DEADLINE_S, Member
+from dispersal.members.roster import Roster
+from dispersal.stripes.coder import Coder
+from dispersal.stripes.fragment import CELL_BYTES, Stripe
+
+HEDGE_S = 1.0
+_SLOWEST_BYTES_PER_S = 8e6
+_TIMED_BYTES = 4 * CELL_BYTES
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """Payload bytes `start` to `end` of one column."""
+
+    column: int
+    start: int
+    end: int
+
+
+def spans(stripe: Stripe, offset: int, length: int) -> Iterator[Span]:
+    size, end = stripe.payload_bytes, offset + length
+    for column in range(offset // size, -(-end // size)):
+        base = column * size
+        yield Span(column, max(offset - base, 0), min(end - base, size))
+
+
+def get_payload(stripe: Stripe, index: int, start: int, end: int, backend: Backend) -> Buffer:
+    data = backend.get(stripe.name(index), stripe.payload_offset + start, end - start).data
+    if len(data) != end - start:
+        raise Unreadable("is cut short")
+    return data
+
+
+class StripeReader:
+    def __init__(self, roster: Roster, damage: Damage) -> None:
+        self.roster = roster
+        self.damage = damage
+
+    def holders(self, stripe: Stripe) -> dict[int, Member]:
+        seated = self.roster.by_slot
+        found = {index: seated.get(slot) for index, slot in enumerate(stripe.placement)}
+        return {index: member for index, member in found.items() if member and member.backend}
+
+    def read(self, coder: Coder, offset: int, length: int) -> memoryview | None:
+        """None if too few backends answered."""
+        wanted = list(spans(coder.stripe, offset, length))
+        holders = self.holders(coder.stripe)
+        calls: dict[Span, Future[Buffer]] = {}
+        failed: set[int] = set()
+        deadline = time.monotonic() + DEADLINE_S
+        while time.monotonic() < deadline:
+            usable = {index: member for index, member in holders.items() if index not in failed}
+            plan = self._plan(coder, wanted, usable)
+            if plan is None:
+                return None
+            if (pieces := self._fetch(coder.stripe, plan, usable, calls, failed)) is not None:
+                return coder.crypt(offset, _assemble(coder, wanted, plan, pieces), length)
+        return None
+
+    def preferred(self, stripe: Stripe, holders: dict[int, Member]) -> list[int]:
+        """The fragments with nothing against them."""
+        known_bad = self.damage.of(stripe.id)
+        latencies = {
+            index: member.latency_s
+            for index, member in holders.items()
+            if member.online and not (member.lagging or member.costly or index in known_bad)
+        }
+        if len(latencies) <= stripe.layout.needed:
+            return list(latencies)
+        # Decoding takes k requests in place of one, so only a far slower backend is passed over.
+        limit = 3 * sorted(latencies.values())[stripe.layout.needed - 1] + 0.02
+        return [index for index, latency in latencies.items() if latency <= limit]
+
+    def _plan(
+        self, coder: Coder, wanted: list[Span], usable: dict[int, Member]
+    ) -> list[Span] | None:
+        good = self.preferred(coder.stripe, usable)
+        known_bad = self.damage.of(coder.stripe.id)
+        ranked = sorted(
+            usable,
+            key=lambda i: (
+                i not in good,
+                not usable[i].online,
+                usable[i].lagging,
+                i in known_bad,
+                all(span.column != i for span in wanted),
+            ),
+        )
+        sources = ranked[: coder.code.needed]
+        if coder.code.systematic:
+            direct = {s.column: s for s in wanted if s.column in good or s.column in sources}
+        else:
+            direct = {}
+        missing = [span for span in wanted if span.column not in direct]
+        if missing:
+            if not coder.code.can_decode(sources):
+                return None
+            for index in sources:
+                covered = [*missing, direct[index]] if index in direct else missing
+                direct[index] = Span(
+                    index, min(s.start for s in covered), max(s.end for s in covered)
+                )
+        return list(direct.values())
+
+    def _fetch(
+        self,
+        stripe: Stripe,
+        plan: list[Span],
+        holders: dict[int, Member],
+        calls: dict[Span, Future[Buffer]],
+        failed: set[int],
+    ) -> dict[int, Buffer] | None:
+        """None if some backend failed or was slow, so that another plan is called for."""
+        for span in plan:
+            if span not in calls or calls[span].cancelled():
+                work = partial(get_payload, stripe, span.column, span.start, span.end)
+                timed = span.end - span.start <= _TIMED_BYTES
+                calls[span] = holders[span.column].call(work, timed=timed)
+        started, pieces = time.monotonic(), {}
+        for span in plan:
+            member = holders[span.column]
+            patience = (
+                HEDGE_S + 4 * member.latency_s + (span.end - span.start) / _SLOWEST_BYTES_PER_S
+            )
+            try:
+                pieces[span.column] = calls[span].result(started + patience - time.monotonic())
+            except TimeoutError:
+                member.gave_up_on(calls[span])
+            except BackendError as error:
+                failed.add(span.column)
+                if isinstance(error, Unreachable):
+                    self.roster.failed(member, error)
+                else:
+                    self.damage.note(stripe, [span.column])
+        return pieces if len(pieces) == len(plan) else None
+
+
+def _assemble(
+    coder: Coder, wanted: list[Span], plan: list[Span], pieces: dict[int, Buffer]
+) -> Iterator[Buffer]:
+    fetched = {span.column: span for span in plan}
+
+    def part(index: int, span: Span) -> memoryview:
+        skip = span.start - fetched[index].start
+        return memoryview(pieces[index])[skip : skip + span.end - span.start]
+
+    for span in wanted:
+        if coder.code.systematic and span.column in fetched:
+            yield part(span.column, span)
+        else:
+            covering = [s.column for s in plan if s.start <= span.start and span.end <= s.end]
+            shares = {i: coder.blind(i, span.start, part(i, span)) for i in covering}
+            yield coder.code.decode(shares, [span.column])[0]

@@ -1,0 +1,93 @@
+"""From plaintext to fragments, and from fragments onto the backends."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from backends.protocol import Backend, BackendError, Buffer
+from dispersal.layout import Layout
+from dispersal.members import space
+from dispersal.members.member import gather
+from dispersal.members.roster import Roster
+from dispersal.stripes.coder import Coder, KeyedStripe, new_secret
+from dispersal.stripes.crosscheck import cross_checksum
+from dispersal.stripes.fragment import PAYLOAD_ALIGNMENT, Stripe, pack_front
+from dispersal.world import World
+
+# A slow disk under load is not a hung one, and falling behind costs it a repair.
+_STRAGGLER_GRACE_S = 4.0
+_DEADLINE_S = 120.0
+_FRAGMENT_BYTES = 2 << 20
+_MAX_STRIPE_BYTES = 24 << 20
+
+
+def stripe_capacity(layout: Layout) -> int:
+    """Plaintext per full stripe. All its fragments are in memory at once, hence the bound."""
+    return layout.k * min(_FRAGMENT_BYTES, _MAX_STRIPE_BYTES // layout.width >> 16 << 16)
+
+
+def new_stripe(
+    roster: Roster, stripe_id: int, length: int, world: World, *, commit_salt: bytes = b""
+) -> KeyedStripe:
+    """Choose the size, places and secrets for `length` bytes of plaintext.
+
+    A commit brings its salt along, since its content has to name it.
+    """
+    settings, is_commit = roster.settings, bool(commit_salt)
+    layout = settings.commit_layout if is_commit else settings.layout
+    payload_bytes = max(1, -(-length // (layout.k * PAYLOAD_ALIGNMENT))) * PAYLOAD_ALIGNMENT
+    placement = space.place(roster, stripe_id, is_commit)
+    salt = commit_salt or world.random(16)
+    stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
+    return KeyedStripe(stripe, new_secret(layout, world.random))
+
+
+def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]) -> list[Buffer]:
+    """The payload of each fragment. Data column i is the i-th k-th of the ciphertext."""
+    layout, size = coder.stripe.layout, coder.stripe.payload_bytes
+    padding = bytes(layout.k * size - sum(map(len, parts)))
+    stream = coder.crypt(0, [*parts, padding], layout.k * size)
+    columns: list[Buffer] = [stream[at : at + size] for at in range(0, len(stream), size)]
+    columns += [random(size) for _ in range(layout.t)]
+    return [coder.blind(index, 0, share) for index, share in enumerate(coder.code.encode(columns))]
+
+
+class Upload:
+    """One stripe on its way out. Sending again sends the same bytes to whoever lacks them."""
+
+    def __init__(
+        self, roster: Roster, keyed: KeyedStripe, parts: Sequence[Buffer], world: World
+    ) -> None:
+        self.stripe = keyed.stripe
+        self._roster = roster
+        self._coder = Coder(keyed, roster.master)
+        self._payloads = encode(self._coder, parts, world.random)
+        self._proof: bytes | None = None
+        self.landed: set[int] = set()
+        self.errors: list[BackendError] = []
+
+    @property
+    def owed(self) -> set[int]:
+        return set(range(self.stripe.layout.width)) - self.landed
+
+    def send(self, quorum: int, confirm: Callable[[Backend], None] | None = None) -> bool:
+        """True once every healthy backend has its fragment, and at least `quorum` do."""
+        seated = self._roster.by_slot
+        members = {i: m for i in sorted(self.owed) if (m := seated.get(self.stripe.placement[i]))}
+        members = {index: member for index, member in members.items() if member.writable}
+        if self._proof is None and any(m.backend and m.backend.computes for m in members.values()):
+            self._proof = cross_checksum(self.stripe, self._payloads)
+        calls = {i: (m, m.call(partial(self._put, i, confirm))) for i, m in members.items()}
+        enough = max(1, quorum - len(self.landed))
+        answers = gather(calls, enough, _STRAGGLER_GRACE_S, _DEADLINE_S)
+        self.landed.update(answers.results)
+        self.errors = list(answers.errors.values()) or self.errors
+        for index, error in answers.errors.items():
+            self._roster.write_failed(members[index], error)
+        return len(self.landed) >= quorum
+
+    def _put(self, index: int, confirm: Callable[[Backend], None] | None, backend: Backend) -> None:
+        payload = self._payloads[index]
+        front = pack_front(self._coder.header(index), payload)
+        backend.put(self.stripe.name(index), [front, payload], proof=self._proof or b"")
+        if confirm is not None:
+            confirm(backend)

@@ -1,0 +1,210 @@
+"""Cleaning: freeing dead stripes, compacting sparse ones, and keeping the replay short."""
+
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.database import Image
+from dispersal.catalog.storage import Kind, StripeRow
+from dispersal.commits.committer import Committer
+from dispersal.commits.packer import Packer
+from dispersal.files.content import Content
+from dispersal.members.member import Member
+from dispersal.progress import Progress, no_progress
+from dispersal.stripes.fragment import Stripe, term_of
+from dispersal.stripes.read import StripeReader
+from dispersal.upkeep import compaction
+from dispersal.upkeep.compaction import Compactor, Thrift
+from dispersal.upkeep.reaper import GRACE_S, Reaper
+from dispersal.upkeep.survey import survey
+from dispersal.world import World
+
+_PURGE_ROWS = 1024
+_PRUNE_ROWS = 8192
+_COMMIT_AFTER_CHANGES = 100_000
+_REWRITE_HOLD_S = 600.0
+# Cleaning commits and deletes this often, so that it needs little room to work in.
+_ROUND_BYTES = 32 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class ReplayLimit:
+    """A checkpoint is due past either; both grow with the catalog, as a checkpoint's cost does."""
+
+    commits: int
+    record_bytes: int
+
+
+WHILE_MOUNTED = ReplayLimit(256, 4 << 20)
+AT_UNMOUNT = ReplayLimit(32, 512 << 10)
+
+
+class Cleaner:
+    def __init__(
+        self,
+        catalog: Catalog,
+        reader: StripeReader,
+        content: Content,
+        packer: Packer,
+        committer: Committer,
+        compactor: Compactor,
+        term: int,
+        world: World,
+    ) -> None:
+        # One kind of upkeep at a time: a sweep must not meet a checkpoint's unlisted stripes.
+        self.turn = threading.RLock()
+        self.reaper = Reaper(reader.roster, world)
+        self._catalog = catalog
+        self._reader = reader
+        self._content = content
+        self._packer = packer
+        self._committer = committer
+        self._compactor = compactor
+        self._term = term
+        self._world = world
+        self._freed: list[Stripe] = []
+
+    def tidy(self, progress: Progress = no_progress) -> None:
+        """One round of background cleaning."""
+        with self.turn:
+            self._purge(progress, hold_s=_REWRITE_HOLD_S)
+            self.checkpoint_if_due(WHILE_MOUNTED)
+            self._free_dead()
+            self._compact(compaction.BACKGROUND, progress, self.reaper.reap)
+            self.reaper.reap()
+
+    def collect(self, progress: Progress = no_progress, *, followed: bool = False) -> int:
+        """Reclaim all that can be. Returns how many stripes could not be emptied."""
+        grace_s = GRACE_S if followed else 0
+        with self.turn:
+            self._committer.sync()
+            self._purge(progress, hold_s=0)
+            self._free_dead()
+            self.sweep(self._reader.roster.online())
+            self.reaper.reap(grace_s)
+            stuck = self._compact(compaction.THOROUGH, progress, lambda: self.reaper.reap(grace_s))
+            self._committer.checkpoint(self._is_sound, shrink=True)
+            self._free_dead()
+            while followed and (wait_s := self.reaper.wait_s()):
+                progress("waiting for followers", int(GRACE_S - wait_s), int(GRACE_S))
+                self._world.sleep(min(wait_s, 0.5))
+            self.reaper.reap(grace_s)
+            return stuck
+
+    def sweep(self, members: Iterable[Member]) -> None:
+        """Find what is missing on `members`, and condemn what crashes and absences left there."""
+        members = list(members)
+        with self.turn:
+            with self._catalog.lock:
+                in_flight = self._packer.pending_ids()
+            orphans = survey(self._catalog, self._reader, members, in_flight)
+            # A later term's objects belong to a writer that has taken over from us.
+            doomed = [
+                (o.member.slot, o.entry.name) for o in orphans if term_of(o.stripe_id) <= self._term
+            ]
+            if doomed:
+                self._committer.sync()
+                self.reaper.condemn(doomed)
+            self._reader.roster.ask(
+                [member for member in members if member.writable], lambda b: b.discard_unfinished()
+            )
+
+    def checkpoint_if_due(self, limit: ReplayLimit) -> None:
+        with self.turn:
+            rows = self._catalog.storage.stripes(after=self._checkpointed_id)
+            sizes = [row.keyed.stripe.record_bytes for row in rows if row.kind == Kind.COMMIT]
+            catalog_bytes = self._catalog.database.size_bytes
+            too_many = len(sizes) > max(limit.commits, min(catalog_bytes >> 19, 1024))
+            if too_many or sum(sizes) > max(limit.record_bytes, catalog_bytes // 16):
+                self._committer.checkpoint(self._is_sound)
+
+    def replace_head(self, image: Image) -> None:
+        """Stop depending on a commit that a crash left on only some backends.
+
+        The next commit carries the head's pages and a checkpoint of its state.
+        """
+        head_id = self._catalog.position.commit_id
+        self._committer.write_checkpoint(image, head_id, self._is_sound)
+        self._compactor.empty(head_id)
+        self._catalog.storage.free_stripe(head_id)
+
+    @property
+    def _checkpointed_id(self) -> int:
+        return self._catalog.checkpoint.commit_id if self._catalog.checkpoint else 0
+
+    def _is_sound(self, stripe: Stripe) -> bool:
+        misplaced = compaction.is_misplaced(stripe, self._reader.roster.settings)
+        return not (
+            misplaced
+            or self._reader.damage.is_untrustworthy(stripe.id)
+            or self._reader.damage.of(stripe.id)
+        )
+
+    def _purge(self, progress: Progress, hold_s: float) -> None:
+        catalog, since = self._catalog, self._world.monotonic() - hold_s
+        with catalog.lock:
+            held = {map_id for map_id, at in self._content.being_rewritten.values() if at > since}
+        for map_id in set(catalog.edits.dropped_maps()) - held:
+            self._in_steps(partial(catalog.edits.purge_map, map_id, _PURGE_ROWS), progress)
+        self._in_steps(partial(catalog.history.prune, _PRUNE_ROWS), progress)
+
+    def _in_steps(self, step: Callable[[], bool], progress: Progress) -> None:
+        while True:
+            with self._catalog.lock:
+                if step():
+                    return
+            progress("forgetting deleted files", 0, 0)
+            self._commit_if_much_changed()
+
+    def _commit_if_much_changed(self) -> None:
+        if self._catalog.database.pending_changes > _COMMIT_AFTER_CHANGES:
+            self._committer.sync()
+
+    def _settled(self) -> list[StripeRow]:
+        rows = self._catalog.storage.stripes()
+        return [row for row in rows if not self._packer.is_pending(row.keyed.stripe.id)]
+
+    def _free_dead(self, rows: Iterable[StripeRow] | None = None) -> None:
+        for row in (r for r in self._settled() if r.live_bytes == 0) if rows is None else rows:
+            stripe = row.keyed.stripe
+            if row.kind != Kind.COMMIT or stripe.id <= self._checkpointed_id:
+                # Under the lock, so a write that reuses a page comes wholly before or after.
+                with self._catalog.database:
+                    if self._catalog.storage.free_stripe(stripe.id):
+                        self._freed.append(stripe)
+                self._commit_if_much_changed()
+        if self._freed:
+            self._committer.sync()
+            for stripe in self._freed:
+                self._reader.damage.clear(stripe.id)
+                self.reaper.condemn(
+                    (slot, stripe.name(i)) for i, slot in enumerate(stripe.placement)
+                )
+            self._freed.clear()
+
+    def _compact(self, thrift: Thrift, progress: Progress, reap: Callable[[], None]) -> int:
+        live = [row for row in self._settled() if row.live_bytes]
+        if thrift is compaction.BACKGROUND:
+            # Commits still needed for replay cannot be freed, and lost pages will not turn up.
+            damage, base = self._reader.damage, self._checkpointed_id
+            live = [r for r in live if r.kind != Kind.COMMIT or r.keyed.stripe.id <= base]
+            live = [row for row in live if not damage.is_untrustworthy(row.keyed.stripe.id)]
+        chosen = compaction.worth_moving(live, self._reader.roster.settings, thrift)
+        total, done, stuck = sum(row.live_bytes for row in chosen), 0, 0
+        emptied: list[StripeRow] = []
+        round_end = _ROUND_BYTES
+        for row in chosen:
+            progress("moving data", done, total)
+            stuck += not self._compactor.empty(row.keyed.stripe.id)
+            emptied.append(row)
+            done += row.live_bytes
+            if done >= round_end or row is chosen[-1]:
+                # Inside a commit the moved pages would just make one more tiny stripe.
+                with self._catalog.lock:
+                    self._packer.seal()
+                self._free_dead(emptied)
+                reap()
+                emptied, round_end = [], done + _ROUND_BYTES
+        return stuck
