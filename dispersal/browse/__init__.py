@@ -1,0 +1,1 @@
+"""Reading a volume without a mount: signatures, differences, export and search."""
