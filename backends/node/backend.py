@@ -1,0 +1,159 @@
+"""A storage node as a backend."""
+
+import os
+from collections.abc import Sequence
+from typing import Protocol, TypeVar, runtime_checkable
+from urllib.parse import urlencode
+
+import msgspec
+
+from backends.node import wire
+from backends.node.address import TOKEN_VARIABLE, absolute, parse_address, read_token
+from backends.node.link import TIMEOUT_S, Link, Reply, Request, printable
+from backends.protocol import (
+    Buffer,
+    Entry,
+    Piece,
+    Space,
+    StrewfsError,
+    Traffic,
+    Unreachable,
+    is_object_name,
+)
+
+T = TypeVar("T")
+
+_MAX_REPLY_BYTES = 32 << 20
+# Fifty million objects. A node that lists more is making them up.
+_MAX_PAGES = 1000
+_SEARCH_S_PER_NAME = 2.0
+
+
+@runtime_checkable
+class Computing(Protocol):
+    """What a backend that computes offers besides objects."""
+
+    def compute(self, route: str, question: object, kind: type[T], timeout_s: float) -> T:
+        """Post `question` to a route and check that the answer is a `kind`."""
+
+
+class NodeBackend:
+    computes = True
+
+    def __init__(self, url: str, token_file: str = "") -> None:
+        """`token_file` stands in for the environment's; one in the URL comes before both."""
+        self._address = address = parse_address(url)
+        self.url = url
+        self.costly = address.costly
+        self.traffic = Traffic()
+        self._link = Link(address, self.traffic)
+        self._token_file = address.token_file or absolute(
+            token_file or os.environ.get(TOKEN_VARIABLE, "")
+        )
+        self._token = ""
+
+    def prepare(self) -> list[str]:
+        warnings = self._link.decode(self._send(Request("POST", "/v1/prepare")).body, list[str])
+        return [f"node {self._address}: {printable(warning)}" for warning in warnings]
+
+    def put(
+        self, name: str, parts: Sequence[Buffer], *, replace: bool = False, proof: bytes = b""
+    ) -> None:
+        target = self._target(name) + ("?replace=1" if replace else "")
+        views = [memoryview(part).cast("B") for part in parts if len(part)]
+        if sum(map(len, views)) > wire.MAX_OBJECT_BYTES:
+            raise wire.TooLarge(
+                f"node {self._address} takes objects of up to {wire.MAX_OBJECT_BYTES >> 20} MiB, "
+                f"and {name} is larger"
+            )
+        self._send(Request("PUT", target, views), proof)
+
+    def get(self, name: str, offset: int, length: int, *, fresh: bool = False) -> Piece:
+        if offset < 0 or length < 0:
+            raise wire.Refused(f"node {self._address}: a range of {name} cannot be negative")
+        target = f"{self._target(name)}?offset={offset}&length={length}&fresh={fresh:d}"
+        reply = self._send(Request("GET", target, (), min(length, wire.MAX_OBJECT_BYTES)))
+        try:
+            object_bytes = int(reply.headers.get(wire.SIZE_HEADER, ""))
+        except ValueError:
+            raise self._link.nonsense() from None
+        if object_bytes < 0 or len(reply.body) != max(0, min(length, object_bytes - offset)):
+            raise self._link.nonsense()
+        return Piece(reply.body, object_bytes)
+
+    def delete(self, name: str) -> None:
+        self._send(Request("DELETE", self._target(name)))
+
+    def discard_unfinished(self) -> None:
+        self._send(Request("POST", "/v1/discard-unfinished"))
+
+    def space(self) -> Space | None:
+        found = self._link.decode(self._send(Request("GET", "/v1/space")).body, list[Space])
+        return found[0] if found else None
+
+    def compute(self, route: str, question: object, kind: type[T], timeout_s: float) -> T:
+        body = msgspec.msgpack.encode(question)
+        reply = self._send(Request("POST", f"/v1/{route}", [body], _MAX_REPLY_BYTES, timeout_s))
+        return self._link.decode(reply.body, kind)
+
+    def search(
+        self, names: Sequence[str], pattern_bytes: int, signature: bytes
+    ) -> list[wire.Candidates]:
+        """For each fragment, the payload offsets at which the pattern may start.
+
+        Windows that cross cells count; those that run on into another fragment do not.
+        """
+        found: list[wire.Candidates] = []
+        for start in range(0, len(names), wire.MAX_SEARCHED):
+            batch = [*names[start : start + wire.MAX_SEARCHED]]
+            question = wire.Search(batch, pattern_bytes, signature)
+            timeout_s = TIMEOUT_S + _SEARCH_S_PER_NAME * len(batch)
+            found += self.compute("search", question, list[wire.Candidates], timeout_s)
+            if len(found) != start + len(batch):
+                raise self._link.nonsense()
+        return found
+
+    def list(self, prefix: str, after: str = "") -> Sequence[Entry]:
+        entries = []
+        for _ in range(_MAX_PAGES):
+            target = "/v1/objects?" + urlencode({"prefix": prefix, "after": after})
+            reply = self._send(Request("GET", target, (), _MAX_REPLY_BYTES))
+            page = self._link.decode(reply.body, wire.Listing)
+            for name, size_bytes in page.entries:
+                if name <= after or not name.startswith(prefix) or not is_object_name(name):
+                    raise self._link.nonsense()
+                entries.append(Entry(name, size_bytes))
+                after = name
+            if not page.more:
+                return entries
+        raise self._link.nonsense()
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _target(self, name: str) -> str:
+        if not is_object_name(name):
+            raise wire.Refused(f"node {self._address}: {name!r} is not an object's name")
+        return f"/v1/objects/{name}"
+
+    def _send(self, request: Request, proof: bytes = b"") -> Reply:
+        headers = {"Authorization": f"Bearer {self._token or self._load_token()}"}
+        if proof:
+            headers[wire.PROOF_HEADER] = proof.hex()
+        try:
+            return self._link.send(request, headers)
+        except wire.Unauthorised:
+            self._token = ""  # The file may hold a newer one by the next request.
+            raise
+
+    def _load_token(self) -> str:
+        if not self._token_file:
+            raise Unreachable(
+                f"node {self._address} needs a token; add ?token-file=PATH to its URL, "
+                f"or set ${TOKEN_VARIABLE}"
+            )
+        try:
+            self._token = token = read_token(self._token_file)
+        except StrewfsError as error:
+            raise Unreachable(f"node {self._address}: {error}") from None
+        return token

@@ -1,0 +1,227 @@
+"""A third party's check of nodes, with no volume file, no keys and a token that cannot read."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from statistics import median_low
+
+from backends.node import NodeBackend
+from backends.protocol import BackendError, StrewfsError
+from dispersal.stripes.fragment import Stripe
+from verify.challenge import census, parallel
+from verify.challenge.allowance import allowed_answers
+from verify.challenge.census import Inventory, Look
+from verify.challenge.messages import Described, Fault
+from verify.challenge.rounds import Inquiry, Subject, Suspicion
+
+_MAX_LOOKS = 4
+# Below this, a few audits that missed some nodes explain any difference between budgets.
+_TELLING_ALLOWANCE = 32
+
+TOO_SMALL = "too small to answer for without spelling it out"
+USED_UP = "the audit token has used up its answers"
+UNSETTLED = "absent from a stripe that may be in flight, a crash's leftover or being cleaned"
+UNVOUCHED = "too few nodes vouch for its stripe: a leftover, or lost"
+UNCOMPARED = "too few fragments of its stripe answered to compare them"
+NOT_ASKED = "on a backend that was not given, or did not answer"
+
+
+@dataclass(frozen=True, slots=True)
+class Damaged:
+    # Empty where the answers cannot say which node, and where it is not one object.
+    backend: str
+    object: str
+    problem: str
+    repaired: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Uncovered:
+    backend: str
+    reason: str
+    fragments: int
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    stripes: int
+    stored_bytes: int
+    bytes_read: int
+    coverage: float
+    damaged: list[Damaged]
+    uncovered: list[Uncovered]
+
+
+def audit(
+    nodes: Sequence[NodeBackend], random: Callable[[int], bytes], pause: Callable[[], None]
+) -> Report:
+    """`pause` gives writes and deletes in flight time to end; it is called only on a doubt."""
+    return _Audit(nodes, pause).run(random)
+
+
+class _Audit:
+    def __init__(self, nodes: Sequence[NodeBackend], pause: Callable[[], None]) -> None:
+        self._given = nodes
+        self._pause = pause
+        self._nodes: dict[int, NodeBackend] = {}
+        self._damaged: list[Damaged] = []
+        self._uncovered: Counter[tuple[str, str]] = Counter()
+        # Fragments that were not there, which proves nothing until a later look.
+        self._gaps: list[tuple[Stripe, int]] = []
+
+    def run(self, random: Callable[[int], bytes]) -> Report:
+        volume, look = self._seat()
+        stripes = census.vouched(look, volume)
+        if any(stripe.layout.secrecy == "key" for stripe in stripes):
+            raise StrewfsError(
+                "a volume with --secrecy key cannot be audited by a third party, as its code is "
+                "secret; the key's holder can run: strewfs verify --level challenge"
+            )
+        if not stripes:
+            raise StrewfsError(
+                "the nodes that answered do not vouch for any stripe; give all the volume's nodes"
+                + "".join(f"; {each.backend} {each.problem}" for each in self._damaged[:1])
+            )
+        self._note_strays(stripes, look)
+        inquiry = Inquiry(self._nodes, random, with_shares=False)
+        inquiry.run([self._subject(stripe, look) for stripe in stripes])
+        by_id = {(stripe.id, stripe.is_commit): stripe for stripe in stripes}
+        for suspicion in inquiry.suspicions:
+            self._note(by_id[suspicion.stripe_id, suspicion.is_commit], suspicion, look)
+        missing_bytes = self._judge_gaps(look, census.settled(stripes))
+        payload_bytes = sum(stripe.payload_bytes * stripe.layout.width for stripe in stripes)
+        return Report(
+            stripes=len(stripes),
+            stored_bytes=sum(stripe.stored_bytes for stripe in stripes),
+            bytes_read=sum(node.traffic.bytes_read for node in self._given),
+            coverage=(inquiry.checked_bytes + missing_bytes) / payload_bytes,
+            damaged=list(dict.fromkeys(self._damaged)),
+            uncovered=[Uncovered(*key, count) for key, count in sorted(self._uncovered.items())],
+        )
+
+    def _seat(self) -> tuple[bytes, Look]:
+        """The volume that most nodes name, and the node in each of its slots."""
+        found, errors = _inventories(self._given)
+        self._damaged += [Damaged(n.url, "", f"cannot be asked: {e}") for n, e in errors.items()]
+        volumes = Counter(each.volume for each in found.values() if each.volume)
+        if not volumes:
+            cause = next(iter(errors.values()), "none of them holds a volume's label")
+            raise StrewfsError(f"no node can be audited: {cause}")
+        volume = volumes.most_common(1)[0][0]
+        look: dict[int, Inventory] = {}
+        for node, each in found.items():
+            if each.volume != volume:
+                self._damaged.append(Damaged(node.url, "", "holds no label of this volume"))
+            elif each.slot in look:
+                pair = (node.url, self._nodes[each.slot].url)
+                self._damaged += [
+                    Damaged(one, "", f"claims the same slot as {other}; one of them is wrong")
+                    for one, other in (pair, pair[::-1])
+                ]
+            else:
+                look[each.slot], self._nodes[each.slot] = each, node
+        return volume, look
+
+    def _note_strays(self, stripes: Sequence[Stripe], look: Look) -> None:
+        placed = {(slot, each.name(i)) for each in stripes for i, slot in enumerate(each.placement)}
+        used_slots = {slot for slot, _ in placed}
+        for slot, inventory in look.items():
+            url = self._nodes[slot].url
+            if slot not in used_slots:
+                self._damaged.append(Damaged(url, "", "claims a slot that no stripe uses"))
+            if strays := sum((slot, name) not in placed for name in inventory.fragments):
+                self._uncovered[url, UNVOUCHED] += strays
+
+    def _subject(self, stripe: Stripe, look: Look) -> Subject:
+        held, indices = census.holders(stripe, look), set()
+        for index, slot in enumerate(stripe.placement):
+            if slot not in look:
+                self._uncovered[f"slot {slot}", NOT_ASKED] += 1
+            elif index not in held:
+                self._gaps.append((stripe, index))
+            elif held[index].stripe is None or held[index].answers_left > 0:
+                indices.add(index)
+            else:
+                self._withheld(stripe, index, held)
+        if not stripe.layout.code().redundancy(indices):
+            for index in indices:
+                self._uncovered[self._url(stripe, index), UNCOMPARED] += 1
+        return Subject(stripe, None, frozenset(indices))
+
+    def _withheld(self, stripe: Stripe, index: int, held: dict[int, Described]) -> None:
+        """An empty budget is the excuse that a node without the data would give."""
+        allowed = allowed_answers(stripe.payload_bytes)
+        others = [each.answers_left for at, each in held.items() if at != index] or [0]
+        if allowed >= _TELLING_ALLOWANCE and median_low(others) > allowed // 2:
+            self._blame(stripe, index, "is withheld, though the other nodes have answers to spare")
+        else:
+            self._uncovered[self._url(stripe, index), USED_UP if allowed else TOO_SMALL] += 1
+
+    def _note(self, stripe: Stripe, suspicion: Suspicion, look: Look) -> None:
+        if suspicion.indices is None:
+            self._damaged.append(Damaged("", stripe.name(0)[:-2] + "*", suspicion.problem))
+        for index in sorted(suspicion.indices or ()):
+            if suspicion.problem == Fault.WITHHELD.problem:
+                self._withheld(stripe, index, census.holders(stripe, look))
+            elif suspicion.problem == Fault.MISSING.problem:
+                self._gaps.append((stripe, index))
+            elif not suspicion.answered:
+                self._damaged.append(Damaged(self._url(stripe, index), "", suspicion.problem))
+            else:
+                self._blame(stripe, index, suspicion.problem)
+
+    def _judge_gaps(self, first: Look, settled: set[Stripe]) -> int:
+        """Blame the gaps that last, and return the payload that this adds to what was checked."""
+        last, cleaning = self._look_until_quiet(first) if self._gaps else (first, set())
+        missing_bytes = 0
+        for stripe, index in self._gaps:
+            before, now = census.holders(stripe, first), census.holders(stripe, last)
+            slot = stripe.placement[index]
+            if index in before and index in now:
+                self._blame(stripe, index, "is listed, and missing when challenged")
+            elif (
+                stripe in settled
+                and index not in now
+                and before.keys() - {index} <= now.keys()
+                and not cleaning - {slot}
+            ):
+                present = stripe.name(index) in last[slot].fragments
+                self._blame(stripe, index, "is not its stripe's" if present else "is missing")
+                missing_bytes += stripe.payload_bytes * (index not in before)
+            else:
+                self._uncovered[self._url(stripe, index), UNSETTLED] += 1
+        return missing_bytes
+
+    def _look_until_quiet(self, look: Look) -> tuple[Look, set[int]]:
+        """The last look, and the slots from which fragments were still vanishing."""
+        shrunk: set[int] = set()
+        for _ in range(_MAX_LOOKS):
+            self._pause()
+            found, _errors = _inventories(list(self._nodes.values()))
+            # Falling silent does not clear a node, nor anyone else.
+            new = {slot: found.get(node, look[slot]) for slot, node in self._nodes.items()}
+            shrunk = {s for s in new if look[s].fragments.keys() - new[s].fragments.keys()}
+            look = new
+            if not shrunk:
+                break
+        return look, shrunk
+
+    def _blame(self, stripe: Stripe, index: int, problem: str) -> None:
+        self._damaged.append(Damaged(self._url(stripe, index), stripe.name(index), problem))
+
+    def _url(self, stripe: Stripe, index: int) -> str:
+        return self._nodes[stripe.placement[index]].url
+
+
+def _inventories(
+    nodes: Sequence[NodeBackend],
+) -> tuple[dict[NodeBackend, Inventory], dict[NodeBackend, BackendError]]:
+    calls = {node: parallel.start(partial(census.take_inventory, node)) for node in nodes}
+    found, errors = {}, {}
+    for node, call in calls.items():
+        try:
+            found[node] = call.result()
+        except BackendError as error:
+            errors[node] = error
+    return found, errors
