@@ -22,6 +22,7 @@ from dispersal.state import LocalState
 from dispersal.stripes.fragment import term_of
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.membership import note_present_places
+from dispersal.upkeep.survey import survey
 from dispersal.volume import Circumstances, Volume
 from dispersal.volume_file import VolumeFile
 from dispersal.world import World
@@ -91,11 +92,15 @@ def _open(
             unwritable = str(error)
     catalog, listing, route = _load(reader, state, held, world)
     undo.callback(catalog.database.close)
+    labels_lag = roster.settings.generation < catalog.settings().generation
     roster.adopt(catalog.settings())
     head_id = catalog.position.commit_id
     doubt = _doubt(catalog, route, marks, seen, roster, options)
-    released = any(m.is_release and m.term == term_of(head_id) for e in marks.values() for m in e)
-    if held is not None and doubt and options.accept_loss:
+    every_mark = [mark for each in marks.values() for mark in each]
+    # A writer that gave up on its last commit says goodbye too, but names the one before.
+    released = any(mark.is_release and mark.acknowledged == head_id for mark in every_mark)
+    holders = listing.slots_holding(head_id)
+    if accepting := bool(held and doubt and options.accept_loss):
         log.warning("accepting the loss of all after commit %x", head_id)
         doubt = ""
     volume = Volume(
@@ -104,16 +109,25 @@ def _open(
     undo.callback(volume.pages.close)
     if held is not None and len(set(held.claimed) & set(roster.members)) < roster.settings.quorum:
         unwritable = str(lease.no_quorum(roster))
+    if held is not None and term_of(head_id) >= held.term:
+        raise Busy("another writer is opening this volume at this moment; try again")
     if held is None or doubt or unwritable:
         volume.gate.closed = doubt or unwritable or volume.gate.closed
         if held is not None:
             held.release(0)
-        if not doubt and len(listing.slots_holding(head_id)) >= roster.settings.quorum:
+        # What a writer stores after it has been taken over is dropped, however far it got.
+        stands = released or all(mark.term <= term_of(head_id) for mark in every_mark)
+        if not doubt and stands and len(holders) >= roster.settings.quorum:
             state.record_seen(head_id, catalog.lease_nonce(head_id))
         return volume
-    partial = not {member.slot for member in held.claimed} <= listing.slots_holding(head_id)
+    partial = not released and not {member.slot for member in held.claimed} <= holders
     undo.callback(volume.become_writer(held).close)
-    _take_office(volume, replace_head=partial and not released)
+    if accepting:
+        # Stripes of this older state may be gone, and a write must not be skipped for them.
+        survey(catalog, reader, roster.online())
+    _take_office(volume, replace_head=partial or len(holders) < roster.settings.quorum)
+    if labels_lag:
+        roster.heal_labels()
     if options.accept_loss:
         state.forget_seen()
         state.record_seen(catalog.position.commit_id, held.nonce)
@@ -180,7 +194,7 @@ def _follow(
                 undo.close()
                 if path is not None:
                     fresh.database.close()
-                    path.with_suffix(".new").replace(path)
+                    state.install_catalog(path.with_suffix(".new"))
                     fresh = Catalog(Database(path, None))
                 return fresh, listing, route
     reader.roster.require_readable()

@@ -1,6 +1,7 @@
 """The state directory: cached catalogs, and the newest commit that this host has seen."""
 
 import contextlib
+import errno
 import fcntl
 import itertools
 import logging
@@ -54,6 +55,7 @@ class LocalState:
     def __init__(self, directory: Path | None) -> None:
         self.directory = directory
         self.catalog_path: Path | None = None
+        self._lock_path: Path | None = None
         self._fd = -1
         for number in itertools.count() if directory else ():
             assert directory is not None
@@ -64,6 +66,7 @@ class LocalState:
                 break
             if _try_lock(fd):
                 self._fd, self.catalog_path = fd, directory / f"catalog-{number}.db"
+                self._lock_path = self.catalog_path.with_suffix(".lock")
                 break
             os.close(fd)
 
@@ -75,13 +78,22 @@ class LocalState:
         try:
             expected = seal.read_bytes()
             seal.unlink()
-            Path(f"{self.catalog_path}-wal").unlink(missing_ok=True)
-            return expected == _hash(self.catalog_path)
+            return expected == _hash(self.catalog_path) and not _log(self.catalog_path).exists()
         except OSError:
             return False
 
+    def install_catalog(self, draft: Path) -> None:
+        """Put a closed database in the catalog's place."""
+        assert self.catalog_path is not None
+        if _log(draft).exists():
+            raise OSError(errno.ENOSPC, "the new catalog could not be written out", str(draft))
+        # SQLite would apply the log that a crash left to whatever file has that name.
+        _log(self.catalog_path).unlink(missing_ok=True)
+        draft.replace(self.catalog_path)
+
     def keep_catalog(self) -> None:
-        if self.catalog_path is not None:
+        # On a full disk SQLite closes without a word, and leaves its log half merged.
+        if self.catalog_path is not None and not _log(self.catalog_path).exists():
             try:
                 self.catalog_path.with_suffix(".seal").write_bytes(_hash(self.catalog_path))
             except OSError as error:
@@ -107,12 +119,13 @@ class LocalState:
 
     def forget_seen(self) -> None:
         for path in self._lock_files():
-            os.truncate(path, 0)
+            if path.is_file():
+                os.truncate(path, 0)
 
     def has_other_users(self) -> bool:
         for path in self._lock_files():
-            if self.catalog_path is None or path != self.catalog_path.with_suffix(".lock"):
-                with path.open("rb") as file:
+            if path != self._lock_path:
+                with contextlib.suppress(OSError), path.open("rb") as file:
                     if not _try_lock(file.fileno()):
                         return True
         return False
@@ -125,8 +138,9 @@ class LocalState:
 
     def give_up_on_disk(self) -> None:
         if self.catalog_path is not None:
-            for suffix in ("", "-wal"):
-                Path(f"{self.catalog_path}{suffix}").unlink(missing_ok=True)
+            for suffix in (".db", ".db-wal", ".new", ".new-wal"):
+                with contextlib.suppress(OSError):
+                    self.catalog_path.with_suffix(suffix).unlink()
             self.catalog_path = None
 
     def close(self) -> None:
@@ -144,6 +158,10 @@ def _try_lock(fd: int) -> bool:
     except BlockingIOError:
         return False
     return True
+
+
+def _log(database: Path) -> Path:
+    return Path(f"{database}-wal")
 
 
 def _hash(path: Path) -> bytes:

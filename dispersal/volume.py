@@ -21,6 +21,7 @@ from dispersal.files.tree import Tree
 from dispersal.settings import Settings
 from dispersal.state import LocalState
 from dispersal.stripes import fragment
+from dispersal.stripes.coder import KeyedStripe
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.cleaner import AT_UNMOUNT
 from dispersal.world import World
@@ -136,6 +137,7 @@ class Volume:
                     self.on_change(commit.record.changes)
             if (settings := self.catalog.settings()) != self.settings:
                 self.roster.adopt(settings)
+            self._remember_parent(route.commits[-1].record.parent)
             return True
 
     def close(self) -> None:
@@ -182,6 +184,12 @@ class Volume:
                 log.warning("no checkpoint was written, which loses nothing: %s", error)
             finally:
                 writer.cleaner.turn.release()
+
+    def _remember_parent(self, parent: KeyedStripe | None) -> None:
+        """The head may yet be dropped, but a commit that its own writer went on from may not."""
+        head_id = self.catalog.position.commit_id
+        if parent is not None and fragment.term_of(parent.stripe.id) == fragment.term_of(head_id):
+            self.state.record_seen(parent.stripe.id, self.catalog.lease_nonce(head_id))
 
     def _replace_catalog(self, route: chain.Route) -> None:
         path = self.state.catalog_path and self.state.catalog_path.with_suffix(".new")

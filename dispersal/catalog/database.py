@@ -91,6 +91,8 @@ class Database:
 
     def many(self, sql: str, values: Sequence[Sequence[Any]]) -> list[Any]:
         with self.lock:
+            if self.failure:
+                raise CatalogFailed(self.failure)
             try:
                 return self._connection.executemany(sql, values).fetchall() if values else []
             except _LOCAL_FAULTS as error:

@@ -71,7 +71,9 @@ class Chain:
 
     @property
     def newest_id(self) -> int:
-        return self._ids[0] if self._ids else 0
+        """Of the commits that do not rest on one backend's word."""
+        witnesses = min(WITNESSES, len(self._roster.settings.seats))
+        return next((each for each in self._ids if len(self.slots_holding(each)) >= witnesses), 0)
 
     def slots_holding(self, commit_id: int) -> set[int]:
         return {slot for slot, _ in self._holders.get(commit_id, ())}
@@ -79,9 +81,15 @@ class Chain:
     def route(self, start: Position) -> Iterator[Route]:
         """Routes to ever older heads. Ask for the next only if the last could not be followed."""
         runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
+        needed, tries = self._roster.settings.backends_needed, 0
         try:
-            for head_id in self._ids[:_MAX_HEADS_TRIED]:
-                if head_id == start.commit_id and self._is_the_same(start):
+            for head_id in self._ids:
+                holder_count = len(self.slots_holding(head_id))
+                if holder_count < min(WITNESSES, needed):
+                    pass  # Unreadable, and one backend's names must not use up the tries.
+                elif (tries := tries + 1) > _MAX_HEADS_TRIED:
+                    return
+                elif head_id == start.commit_id and holder_count >= needed and self._is_at(start):
                     yield Route(head_id, [], False, first_in_doubt(skipped))
                 elif (walked := self._walk(head_id, start, runner)) is not None:
                     yield Route(head_id, *walked, first_in_doubt(skipped))
@@ -91,7 +99,7 @@ class Chain:
                 future.cancel()
             runner.close()
 
-    def _is_the_same(self, start: Position) -> bool:
+    def _is_at(self, start: Position) -> bool:
         # Backends restored from a copy can have another commit under the same id.
         salts = {header.stripe.salt for header in self._headers(start.commit_id)}
         return not salts or start.salt in salts

@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from backends.protocol import StrewfsError
 from dispersal.catalog.catalog import Checkpoint
-from dispersal.catalog.database import Image
+from dispersal.catalog.database import CatalogFailed, Image
 from dispersal.envelope import Malformed
 from dispersal.stripes import record
 from dispersal.stripes.coder import Coder, KeyedStripe
@@ -116,6 +116,8 @@ def write_image(
     for digest, data in zip(digests, image.chunks(CHUNK_BYTES), strict=True):
         if digest in known:
             continue
+        if blake3(data).digest() != digest:
+            raise CatalogFailed("the local catalog changed on disk while it was read; mount again")
         stored = compressor.compress(data)
         if length + len(stored) > capacity_bytes and parts:
             stripes.append(store(stripe_id, parts))

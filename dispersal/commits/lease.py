@@ -7,6 +7,7 @@ part in that; expiry only decides when a second writer is politely refused.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ import msgspec
 
 from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable
 from dispersal import envelope
+from dispersal.commits.quorum import WITNESSES
 from dispersal.members.member import Member
 from dispersal.members.roster import Roster
 from dispersal.process import Process
@@ -26,8 +28,9 @@ RENEW_S = 60
 _RELEASED = 0
 _MAGIC = b"STREWLSE"
 _MAX_CLAIM_BYTES = 4096
-# Terms past this are ignored, so that a stray name cannot use them all up.
 MAX_TERM = 1 << 30
+# How far one backend alone may push the term. Ignoring a true claim is safe: it fences us out.
+_LONE_LEAD = 1024
 _NAME = re.compile(r"leases/([0-3][0-9a-f]{7})(?:-([0-9a-f]{10})-([0-7][0-9a-f]{15}))?")
 
 
@@ -87,7 +90,10 @@ def claim_name(term: int) -> str:
 
 def live_holder(roster: Roster, marks: dict[Member, list[Mark]], world: World) -> Claim | None:
     """The newest claim, unless it was released, has run out or its process is known to be dead."""
-    term = max((mark.term for each in marks.values() for mark in each), default=0)
+    # A claim that cannot be on a quorum is a failed attempt, or one backend's invention.
+    fewest = roster.settings.quorum - (len(roster.by_slot) - len(marks))
+    counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
+    term = max((term for term, count in counts.items() if count >= fewest), default=0)
     newest = [mark for each in marks.values() for mark in each if mark.term == term]
     if not newest or any(mark.is_release for mark in newest):
         return None
@@ -106,16 +112,25 @@ def live_holder(roster: Roster, marks: dict[Member, list[Mark]], world: World) -
     return None
 
 
+def next_term(terms_by_backend: list[list[int]], floor: int) -> int:
+    newest = sorted((max(terms, default=0) for terms in terms_by_backend), reverse=True)
+    limit = max([floor, *newest[:WITNESSES][-1:]]) + _LONE_LEAD
+    term = 1 + max([floor, *(term for terms in terms_by_backend for term in terms if term < limit)])
+    if term >= MAX_TERM:
+        raise NoQuorum("the backends show that every term is used; copy the files to a new volume")
+    return term
+
+
 class Lease:
-    """Claims a term above every one in `marks` and above that of commit `newest_id`."""
+    """Claims a term above every credible one in `marks` and above that of commit `newest_id`."""
 
     def __init__(
         self, roster: Roster, marks: dict[Member, list[Mark]], newest_id: int, world: World
     ) -> None:
         self._roster = roster
         self._world = world
-        terms = [mark.term for each in marks.values() for mark in each] + [term_of(newest_id)]
-        self.term = 1 + max((term for term in terms if term < MAX_TERM - 1), default=0)
+        terms = [[mark.term for mark in each] for each in marks.values()]
+        self.term = next_term(terms, term_of(newest_id))
         self.nonce = world.random(16)
         claim = Claim(world.this_process(), self._expiry(), self.nonce)
         self._claim = envelope.wrap(_MAGIC, msgspec.json.encode(claim))

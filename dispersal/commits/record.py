@@ -44,17 +44,17 @@ def read_headers(volume: bytes, commit_id: int, holders: Holders, enough: int) -
         for key, member in holders.items()
         if not member.lagging
     }
-    headers, too_new = [], []
+    headers, too_new = [], {}
     for (slot, index), header in gather(calls, enough, grace_s=1).results.items():
         if isinstance(header, TooNew):
-            too_new.append(header)
+            too_new[slot] = header
         elif isinstance(header, Header):
             stripe = header.stripe
             claim = (stripe.volume, stripe.id, stripe.is_commit, header.index)
             if claim == (volume, commit_id, True, index) and stripe.placement[index] == slot:
                 headers.append(header)
     if len(too_new) > len(headers):
-        raise TooNew(f"commit {commit_id:x} {too_new[0]}")
+        raise TooNew(f"commit {commit_id:x} {too_new.popitem()[1]}")
     return headers
 
 

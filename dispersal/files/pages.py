@@ -148,6 +148,9 @@ class PageStore:
         if failed := [page for page in run if loaded[page.digest] is None]:
             self.catch_up()
             with self._catalog.lock:
+                if not self._catalog.storage.has_stripe(run[0].stripe):
+                    # Cleaning took it away, which is no damage.
+                    self._reader.damage.clear(run[0].stripe)
                 now = self._catalog.storage.find_pages([page.digest for page in failed])
                 moved = [p for page in failed if (p := now.get(page.digest, page)) != page]
                 loaded.update((page.digest, self.at_hand(page, {})) for page in moved)

@@ -82,8 +82,7 @@ class Roster:
         with self._lock:
             self.settings = settings
             seated: dict[int, Member] = {}
-            # Where two places claim a slot, the one that holds it now keeps it.
-            for place in sorted(self._places, key=lambda place: bool(place.fault)):
+            for place in sorted(self._places, key=self._precedence):
                 if (identity := self._identities.get(place)) is not None:
                     place.set_fault(self._objection(identity, seated))
                     if place.online:
@@ -103,7 +102,8 @@ class Roster:
         if asked:
             before = set(self.online())
             self._identify(asked, enough=1)
-            self.adopt(self.settings)
+            with self._lock:
+                self.adopt(self.settings)
             for member in set(self.online()) - before:
                 log.info("backend %s is online", member.url)
                 # It may be an old copy that lacks our lease, so the writer must admit it anew.
@@ -199,10 +199,11 @@ class Roster:
     def _label_settings(self) -> list[Settings]:
         """What the labels say, the most widely held first, so that no one backend decides."""
         ours = {p: i for p, i in self._identities.items() if i.volume == self.volume}
-        for place, identity in ours.items():
-            if identity.too_new:
-                raise TooNew(f"backend {place.url}: its {identity.fault}")
         labels = [identity.label for identity in ours.values() if identity.label]
+        too_new = [place for place, identity in ours.items() if identity.too_new]
+        # A single one among others is only set aside, or any backend could stop the volume.
+        if len(too_new) >= (2 if len(labels) > 1 else 1):
+            raise TooNew(f"backend {too_new[0].url}: its {ours[too_new[0]].fault}")
         if self.master:
             labels = [label for label in labels if label.is_authentic(self.master)]
         elif not labels:
@@ -210,6 +211,12 @@ class Roster:
             raise TooFewBackends(f"no backend has this volume's label. {faults}")
         votes = Counter(label.settings for label in labels)
         return sorted(votes, key=lambda each: (votes[each], each.generation), reverse=True)
+
+    def _precedence(self, place: Member) -> tuple[bool, bool]:
+        """Of two places that claim a slot: the one that holds it now, or else where it was last."""
+        identity = self._identities.get(place)
+        claim = identity and (identity.slot, public_place(place.url))
+        return bool(place.fault), all((s.slot, s.place) != claim for s in self.settings.seats)
 
     def _why_not(self, place: Member) -> str:
         if (identity := self._identities.get(place)) is None:
@@ -219,6 +226,8 @@ class Roster:
     def _objection(self, identity: Identity, seated: dict[int, Member]) -> str:
         if identity.volume != self.volume:
             return f"belongs to another volume ({identity.volume.hex()})"
+        if identity.too_new:
+            return identity.fault
         if identity.slot not in self.settings.slots:
             return "is not a member of this volume (any more)"
         if identity.slot in seated:

@@ -69,6 +69,8 @@ class Cleaner:
     def tidy(self, progress: Progress = no_progress) -> None:
         """One round of background cleaning."""
         with self.turn:
+            # First as well as last: on full backends all the rest fails until this makes room.
+            self.reaper.reap()
             self._purge(progress, hold_s=_REWRITE_HOLD_S)
             self.checkpoint_if_due(WHILE_MOUNTED)
             self._free_dead()
@@ -79,6 +81,7 @@ class Cleaner:
         """Reclaim all that can be. Returns how many stripes could not be emptied."""
         grace_s = GRACE_S if followed else 0
         with self.turn:
+            self.reaper.reap(grace_s)
             self._committer.sync()
             self._purge(progress, hold_s=0)
             self._free_dead()
@@ -98,8 +101,8 @@ class Cleaner:
         members = list(members)
         with self.turn:
             with self._catalog.lock:
-                in_flight = self._packer.pending_ids()
-            orphans = survey(self._catalog, self._reader, members, in_flight)
+                in_flight, newest = self._packer.pending_ids(), self._catalog.position.commit_id
+            orphans = survey(self._catalog, self._reader, members, in_flight, newest=newest)
             # A later term's objects belong to a writer that has taken over from us.
             doomed = [
                 (o.member.slot, o.entry.name) for o in orphans if term_of(o.stripe_id) <= self._term
@@ -145,7 +148,10 @@ class Cleaner:
     def _purge(self, progress: Progress, hold_s: float) -> None:
         catalog, since = self._catalog, self._world.monotonic() - hold_s
         with catalog.lock:
-            held = {map_id for map_id, at in self._content.being_rewritten.values() if at > since}
+            rewritten = self._content.being_rewritten
+            for ino in [ino for ino, (_, at) in rewritten.items() if at <= since]:
+                del rewritten[ino]
+            held = {map_id for map_id, _ in rewritten.values()}
         for map_id in set(catalog.edits.dropped_maps()) - held:
             self._in_steps(partial(catalog.edits.purge_map, map_id, _PURGE_ROWS), progress)
         self._in_steps(partial(catalog.history.prune, _PRUNE_ROWS), progress)

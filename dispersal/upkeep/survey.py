@@ -27,10 +27,14 @@ def survey(
     members: Iterable[Member],
     in_flight: Container[int] = (),
     deadline_s: float = _LISTING_DEADLINE_S,
+    newest: int = 0,
 ) -> list[Orphan]:
-    """Notes absent and wrong-sized fragments as damage. A failed listing proves nothing."""
+    """Notes absent and wrong-sized fragments as damage. A failed listing proves nothing.
+
+    `newest` is the commit that the catalog stood at when `in_flight` was taken.
+    """
     orphans = []
-    newest = catalog.position.commit_id
+    newest = newest or catalog.position.commit_id
     # One at a time, since each listing is held in memory.
     for member in members:
         answers = reader.roster.ask([member], _list_fragments, 1, deadline_s)
