@@ -30,3 +30,19 @@ def _escape(match: re.Match[str]) -> str:
     is_raw_byte = "\udc80" <= match[0] <= "\udcff"
     raw = match[0].encode(errors="surrogateescape" if is_raw_byte else "surrogatepass")
     return "".join(f"\\x{byte:02x}" for byte in raw)
+
+
+def parse_size(text: str) -> int:
+    """`64KiB`, `10M` and `1.5GB` all count in powers of 1024. Raises ValueError."""
+    match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?) ?(?:([KMGTP])I?)?B?", text.strip().upper())
+    if match is None:
+        raise ValueError(f"{text!r} is not a size; write it like 64KiB or 10M")
+    return int(float(match[1]) * 1024 ** (" KMGTP".index(match[2] or " ")))
+
+
+def parse_duration(text: str) -> float:
+    """In seconds. Raises ValueError."""
+    match = re.fullmatch(r"(\d{1,12}(?:\.\d+)?) ?([smhdw]?)", text.strip().lower())
+    if match is None:
+        raise ValueError(f"{text!r} is not a duration; write it like 90s or 7d")
+    return float(match[1]) * {"m": 60, "h": 3600, "d": 86400, "w": 604800}.get(match[2], 1)

@@ -1,6 +1,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.mounts import Site
+
 settings.register_profile(
     "quick",
     max_examples=40,
@@ -35,3 +37,17 @@ def private_home(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(home / "config"))
     monkeypatch.delenv("STREWFS_KEY_FILE", raising=False)
     monkeypatch.delenv("STREWFS_NODE_TOKEN_FILE", raising=False)
+
+
+@pytest.fixture
+def site(tmp_path):
+    """A new 4+2 volume on six directories, not mounted."""
+    with Site(tmp_path) as site:
+        yield site.create()
+        assert "Traceback" not in site.log(), site.log()
+
+
+@pytest.fixture
+def mounted(site):
+    site.mount()
+    return site

@@ -1,0 +1,3 @@
+from fsmount.cli.main import main
+
+main()

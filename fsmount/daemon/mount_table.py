@@ -1,0 +1,73 @@
+"""The system's table of mounts, and the programs that change it."""
+
+import errno
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from backends.protocol import StrewfsError
+
+# A fixed path, because the user's may lead through the very mount in question.
+_TOOLS = "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin:/run/wrappers/bin"
+
+
+@dataclass(frozen=True, slots=True)
+class Mounted:
+    mountpoint: Path
+    volume_file: Path
+    # As `major:minor`.
+    device: str
+
+
+def strewfs_mounts() -> list[Mounted]:
+    found = []
+    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+        fields = line.split(b" ")
+        kind, source = fields[fields.index(b"-") + 1 :][:2]
+        if kind == b"fuse.strewfs":
+            found.append(Mounted(_path(fields[4]), _path(source), fields[2].decode()))
+    return found
+
+
+def mounted_at(name: str | Path) -> Mounted | None:
+    path = Path(os.path.realpath(name))
+    return next((each for each in reversed(strewfs_mounts()) if each.mountpoint == path), None)
+
+
+def is_dead(mountpoint: Path) -> bool:
+    """Its process has gone, and left the mount behind."""
+    try:
+        os.statvfs(mountpoint)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def detach(mountpoint: Path, *, lazy: bool = False) -> str:
+    """Returns what went wrong, or nothing."""
+    return _run("fusermount3", "-uz" if lazy else "-u", "--", str(mountpoint))
+
+
+def write_back(mountpoint: Path) -> None:
+    """Have the kernel send its dirty pages. A process must not wait on its own mount itself."""
+    _run("sync", "-f", "--", str(mountpoint))
+
+
+def _run(program: str, *arguments: str) -> str:
+    if (path := shutil.which(program, path=_TOOLS)) is None:
+        raise StrewfsError(f"{program} is missing; install the fuse3 and coreutils packages")
+    done = subprocess.run(
+        [path, *arguments],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env={"LC_ALL": "C", "PATH": _TOOLS},
+        cwd="/",
+    )
+    return (done.stderr.decode(errors="replace").strip() or "failed") if done.returncode else ""
+
+
+def _path(field: bytes) -> Path:
+    return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))

@@ -1,0 +1,147 @@
+"""One mount from start to end: serving the kernel, and leaving with everything durable."""
+
+import contextlib
+import logging
+import os
+import signal
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from backends.protocol import StrewfsError
+from dispersal.commits.gate import Refused
+from dispersal.members import space
+from dispersal.volume import Volume
+from fsmount.daemon import mount_table, tuning
+from fsmount.daemon.background import Background
+from fsmount.daemon.control import Greeting, Server
+from fsmount.daemon.mount_options import MountOptions
+from fsmount.fuse.invalidation import Invalidator
+from fsmount.fuse.operations import Operations
+from fsmount.perform import perform
+
+log = logging.getLogger(__name__)
+
+# Far more than the kernel's background requests, so writes that wait never take them all.
+_MAX_REQUESTS = 256
+_QUIET_S = 0.3
+_DRAIN_S = 20.0
+_LAST_SYNC_S = 30.0
+
+
+def serve(
+    volume: Volume, path: Path, mountpoint: Path, options: MountOptions, ready: Callable[[], None]
+) -> None:
+    """Returns once unmounted and durable. Closes `volume`."""
+    server, failure = None, "the mount failed; its log has more"
+    try:
+        with contextlib.ExitStack() as stack:
+            stack.callback(_close, volume)
+            root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
+            operations = Operations(volume, root, xattrs=options.xattrs)
+            space.measure(volume.roster)
+            entry = _mount(operations, path, mountpoint, options, read_only=volume.writer is None)
+            stack.callback(_leave_kernel, entry)
+            paths = (os.fsencode(mountpoint), os.fsencode(path))
+            greeting = Greeting(
+                os.getpid(), *paths, entry.device, not options.read_only, root.epoch
+            )
+            try:
+                server = Server(
+                    volume.settings.volume, greeting, lambda r, p: perform(r, volume, path, p)
+                )
+                stack.callback(server.stop_work)
+            except (OSError, StrewfsError) as error:
+                log.warning("commands will not be able to reach this mount: %s", error)
+            background = Background(volume, operations.activity)
+            stack.callback(background.stop)
+            if volume.writer is not None:
+                background.start_writing(volume.writer, scrub=options.scrub)
+            else:
+                background.start_following(Invalidator(operations.nodes))
+            trio.run(_run, operations, entry, ready)
+        failure = ""
+    except StrewfsError as error:
+        failure = str(error)
+        raise
+    finally:
+        if server is not None:
+            server.close(failure)
+
+
+def _mount(
+    operations: Operations, path: Path, mountpoint: Path, options: MountOptions, read_only: bool
+) -> mount_table.Mounted:
+    name = str(path).replace("\\", "\\\\").replace(",", "\\,")
+    flags = {"default_permissions", "noatime", "subtype=strewfs", f"fsname={name}"}
+    flags |= options.kernel_flags | ({"ro"} if read_only else set())
+    try:
+        pyfuse3.init(operations, str(mountpoint), flags)
+    except RuntimeError:
+        hint = ", and /etc/fuse.conf must say user_allow_other" * ("allow_other" in flags)
+        raise StrewfsError(
+            f"cannot mount on {mountpoint}: you need fuse3 installed, access to /dev/fuse and "
+            f"to the mount point{hint}"
+        ) from None
+    return [each for each in mount_table.strewfs_mounts() if each.mountpoint == mountpoint][-1]
+
+
+def _leave_kernel(entry: mount_table.Mounted) -> None:
+    # By now the path may be another mount's, which libfuse would unmount all the same.
+    pyfuse3.close(unmount=False)
+    if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
+        mount_table.detach(entry.mountpoint, lazy=True)
+
+
+async def _run(
+    operations: Operations, entry: mount_table.Mounted, ready: Callable[[], None]
+) -> None:
+    async def announce() -> None:
+        await operations.started.wait()
+        tuning.widen_read_ahead(entry.device)
+        ready()
+
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+
+        async def leave_on_signal() -> None:
+            await anext(signals)
+            log.info("unmounting, on a signal")
+            await _drain(operations, entry.mountpoint)
+            pyfuse3.terminate()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(announce)
+            nursery.start_soon(leave_on_signal)
+            await pyfuse3.main(min_tasks=tuning.IDLE_TASKS, max_tasks=_MAX_REQUESTS)
+            nursery.cancel_scope.cancel()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+
+
+async def _drain(operations: Operations, mountpoint: Path) -> None:
+    """Take in what the kernel still holds of files that are open."""
+    with trio.move_on_after(_DRAIN_S):
+        writing_back = partial(mount_table.write_back, mountpoint)
+        await trio.to_thread.run_sync(writing_back, abandon_on_cancel=True)
+        # Some kernels do not wait for a FUSE filesystem's answers there.
+        with trio.move_on_after(10 * _QUIET_S):
+            seen = -1
+            while seen != operations.activity.requests:
+                seen = operations.activity.requests
+                await trio.sleep(_QUIET_S)
+
+
+def _close(volume: Volume) -> None:
+    deadline = time.monotonic() + _LAST_SYNC_S
+    while volume.writer and volume.writer.has_changes and not volume.gate.closed:
+        with contextlib.suppress(Refused):
+            volume.sync()
+            break
+        if time.monotonic() > deadline:
+            break
+        time.sleep(1)
+    volume.close()

@@ -1,0 +1,74 @@
+"""Requests about the content of files."""
+
+import errno
+import os
+import stat
+
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from backends.protocol import Buffer
+from dispersal.files.attributes import Change
+from dispersal.files.tree import NewFile
+from dispersal.volume import Volume
+from fsmount.fuse.bridge import patiently, result_of
+from fsmount.fuse.handles import Handles
+from fsmount.fuse.metadata import without_privileges
+from fsmount.fuse.nodes import Nodes
+
+_PARALLEL_SYNCS = 32
+
+
+class DataRequests:
+    def __init__(self, volume: Volume, nodes: Nodes, handles: Handles) -> None:
+        self._volume = volume
+        self._content = volume.content
+        self._nodes = nodes
+        self._handles = handles
+        self._syncs = volume.world.runner("fsync", _PARALLEL_SYNCS)
+
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        new = NewFile(stat.S_IFREG | stat.S_IMODE(mode), ctx.uid, ctx.gid)
+        nodes = self._nodes
+        inode = self._volume.tree.create(nodes.changeable(parent), name, new)
+        handle = self._handles.open(nodes.root, inode.ino, writes=True)
+        return FileInfo(fh=handle), nodes.remember(nodes.describe(nodes.root, inode))
+
+    async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
+        if writes:
+            self._nodes.changeable(node)
+            self._volume.gate.admit_removal()
+        if flags & os.O_TRUNC:
+            await patiently(self._content.truncate, node, 0)
+            mode = self._nodes.inode(node)[1].mode
+            stripped = without_privileges(mode) if ctx.uid else mode
+            change = Change(
+                stripped if stripped != mode else None, mtime=self._volume.world.now_ns()
+            )
+            self._volume.attributes.change(node, change)
+        return FileInfo(fh=self._handles.open(*self._nodes.find(node), writes))
+
+    async def read(self, handle: int, offset: int, size: int) -> Buffer:
+        file = self._handles.files[handle]
+        return await patiently(self._content.read, file.view, file.ino, offset, size, file.ahead)
+
+    async def write(self, handle: int, offset: int, data: bytes) -> int:
+        await patiently(self._content.write, self._handles.files[handle].ino, offset, data)
+        return len(data)
+
+    async def flush(self, handle: int) -> None:
+        # The kernel then stops asking. It still sends its dirty pages at every close, and
+        # reports there any write that we refused.
+        raise FUSEError(errno.ENOSYS)
+
+    async def release(self, handle: int) -> None:
+        with self._volume.catalog.lock:
+            self._handles.close(handle)
+
+    async def fsync(self, handle: int, data_only: bool) -> None:
+        await result_of(self._syncs.submit(self._volume.sync))
+
+    async def fsyncdir(self, handle: int, data_only: bool) -> None:
+        await self.fsync(handle, data_only)

@@ -1,0 +1,95 @@
+"""Requests about attributes, of one file or of the whole filesystem."""
+
+import errno
+import stat
+
+from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, StatvfsData
+
+from dispersal.files.attributes import Change
+from dispersal.files.tree import MAX_NAME_BYTES
+from dispersal.members import space
+from dispersal.volume import Volume
+from fsmount.fuse.bridge import patiently
+from fsmount.fuse.nodes import SNAPSHOTS, Nodes
+
+_BLOCK_BYTES = 4096
+
+
+def without_privileges(mode: int) -> int:
+    """Without group execution, the setgid bit grants nothing and stays."""
+    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))
+
+
+class MetadataRequests:
+    def __init__(self, volume: Volume, nodes: Nodes) -> None:
+        self._volume = volume
+        self._nodes = nodes
+
+    async def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
+        if node == SNAPSHOTS:
+            return self._nodes.describe_snapshots()
+        return self._nodes.describe(*self._nodes.inode(node))
+
+    async def setattr(
+        self,
+        node: int,
+        new: EntryAttributes,
+        fields: SetattrFields,
+        handle: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        ino = self._nodes.changeable(node)
+        if fields.update_size:
+            await patiently(self._volume.content.truncate, ino, new.st_size)
+        change = Change(
+            mode=new.st_mode if fields.update_mode else None,
+            uid=new.st_uid if fields.update_uid else None,
+            gid=new.st_gid if fields.update_gid else None,
+            atime=new.st_atime_ns if fields.update_atime else None,
+            mtime=new.st_mtime_ns if fields.update_mtime else None,
+            ctime=new.st_ctime_ns if fields.update_ctime else None,
+        )
+        return self._nodes.describe(self._nodes.root, self._volume.attributes.change(ino, change))
+
+    async def readlink(self, node: int, ctx: RequestContext) -> bytes:
+        if (target := self._nodes.inode(node)[1].target) is None:
+            raise FUSEError(errno.EINVAL)
+        return target
+
+    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+        capacity, result = space.capacity(self._volume.roster), StatvfsData()
+        result.f_bsize, result.f_frsize = self._volume.content.page_bytes, _BLOCK_BYTES
+        # Other files may share the disks, so the size is what we hold plus what still fits.
+        layout = self._volume.settings.layout
+        used = self._volume.catalog.storage.stored_bytes() * layout.k // layout.width
+        free = min(capacity.free_bytes, self._volume.gate.room_bytes)
+        result.f_blocks = (used + free) // _BLOCK_BYTES
+        result.f_bfree = result.f_bavail = free // _BLOCK_BYTES
+        result.f_namemax = MAX_NAME_BYTES
+        return result
+
+
+class XattrRequests:
+    """Left out under `noxattr`: the kernel then stops asking, which it does at every write."""
+
+    def __init__(self, volume: Volume, nodes: Nodes) -> None:
+        self._attributes = volume.attributes
+        self._nodes = nodes
+
+    async def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
+        view, ino = self._nodes.find(node)
+        if (value := view.xattr(ino, name)) is None:
+            raise FUSEError(errno.ENODATA)
+        return value
+
+    async def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
+        view, ino = self._nodes.find(node)
+        return [
+            name for name in view.xattr_names(ino) if not (ctx.uid and name.startswith(b"trusted."))
+        ]
+
+    async def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        self._attributes.set_xattr(self._nodes.changeable(node), name, value)
+
+    async def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
+        self._attributes.remove_xattr(self._nodes.changeable(node), name)

@@ -1,0 +1,86 @@
+"""The kernel's inode numbers: what each stands for, and which ones the kernel still holds."""
+
+import errno
+import stat
+
+from pyfuse3 import EntryAttributes, FUSEError
+
+from dispersal.catalog.view import LIVE, ROOT, Inode, View
+from dispersal.upkeep.snapshots import EPOCH_SHIFT
+from dispersal.volume import Volume
+
+_INO_MASK = (1 << EPOCH_SHIFT) - 1
+# No inode has the number 0, so this is no snapshot's.
+SNAPSHOTS = 1 << EPOCH_SHIFT
+# All changes to a writer's tree pass through its kernel, which may therefore cache at will.
+_WRITER_TIMEOUT_S = 3600.0
+# A follower invalidates what changes; the timeout covers a catalog that is replaced whole.
+_FOLLOWER_TIMEOUT_S = 3.0
+
+
+class Nodes:
+    """A node is an inode number with, above it, the epoch of the snapshot that it is seen in."""
+
+    def __init__(self, volume: Volume, root: View) -> None:
+        self.lookups: dict[int, int] = {}
+        self.root = root
+        self._volume = volume
+        self._timeout_s = _WRITER_TIMEOUT_S if volume.writer else _FOLLOWER_TIMEOUT_S
+        volume.tree.in_use = self.lookups
+
+    def find(self, node: int) -> tuple[View, int]:
+        if node <= _INO_MASK:
+            return self.root, node
+        return self._volume.catalog.view(node >> EPOCH_SHIFT), node & _INO_MASK
+
+    def inode(self, node: int) -> tuple[View, Inode]:
+        view, ino = self.find(node)
+        if (inode := view.inode(ino)) is None:
+            raise FUSEError(errno.ESTALE)
+        return view, inode
+
+    def changeable(self, node: int) -> int:
+        if node > _INO_MASK or self.root.epoch != LIVE:
+            raise FUSEError(errno.EROFS)
+        return node
+
+    def describe(self, view: View, inode: Inode) -> EntryAttributes:
+        entry = EntryAttributes()
+        entry.st_ino = inode.ino if view is self.root else view.epoch << EPOCH_SHIFT | inode.ino
+        entry.st_mode, entry.st_nlink, entry.st_rdev = inode.mode, inode.nlink, inode.rdev
+        entry.st_uid, entry.st_gid, entry.st_size = inode.uid, inode.gid, inode.size
+        entry.st_atime_ns, entry.st_mtime_ns = inode.atime, inode.mtime
+        entry.st_ctime_ns = inode.ctime
+        entry.st_blksize = self._volume.content.page_bytes
+        entry.st_blocks = -(-self._volume.content.allocated_bytes(inode, view.epoch) // 512)
+        entry.entry_timeout = entry.attr_timeout = self._timeout_s
+        if inode.ino == ROOT and view is not self.root:
+            # Snapshots come and go without the kernel's knowledge.
+            entry.entry_timeout = entry.attr_timeout = 0
+        return entry
+
+    def describe_snapshots(self) -> EntryAttributes:
+        entry = self.describe(*self.inode(ROOT))
+        entry.st_ino, entry.st_nlink = SNAPSHOTS, 1
+        entry.st_mode = stat.S_IFDIR | entry.st_mode & 0o555
+        entry.attr_timeout = 0
+        return entry
+
+    def absent(self) -> EntryAttributes:
+        """Unlike ENOENT, this lets the kernel remember that there is no such name."""
+        entry = EntryAttributes()
+        entry.entry_timeout = self._timeout_s
+        return entry
+
+    def remember(self, entry: EntryAttributes) -> EntryAttributes:
+        node = entry.st_ino
+        self.lookups[node] = self.lookups.get(node, 0) + 1
+        return entry
+
+    def forget(self, node: int, count: int) -> None:
+        if (left := self.lookups.get(node, 0) - count) > 0:
+            self.lookups[node] = left
+            return
+        self.lookups.pop(node, None)
+        if node <= _INO_MASK and not self._volume.gate.closed:
+            self._volume.tree.release(node)
