@@ -92,14 +92,13 @@ def _open(
             unwritable = str(error)
     catalog, listing, route = _load(reader, state, held, world)
     undo.callback(catalog.database.close)
-    labels_lag = roster.settings.generation < catalog.settings().generation
     roster.adopt(catalog.settings())
     head_id = catalog.position.commit_id
     doubt = _doubt(catalog, route, marks, seen, roster, options)
     every_mark = [mark for each in marks.values() for mark in each]
     # A writer that gave up on its last commit says goodbye too, but names the one before.
     released = any(mark.is_release and mark.acknowledged == head_id for mark in every_mark)
-    holders = listing.slots_holding(head_id)
+    holders = listing.slots_done_with(head_id)
     if accepting := bool(held and doubt and options.accept_loss):
         log.warning("accepting the loss of all after commit %x", head_id)
         doubt = ""
@@ -120,13 +119,15 @@ def _open(
         if not doubt and stands and len(holders) >= roster.settings.quorum:
             state.record_seen(head_id, catalog.lease_nonce(head_id))
         return volume
-    partial = not released and not {member.slot for member in held.claimed} <= holders
+    # A crash while a backend was being added leaves it out of the labels, and so of the claim.
+    held.admit([member for member in roster.online() if member not in marks], 0)
+    partial = not released and not {member.slot for member in roster.writable()} <= holders
     undo.callback(volume.become_writer(held).close)
     if accepting:
         # Stripes of this older state may be gone, and a write must not be skipped for them.
         survey(catalog, reader, roster.online())
     _take_office(volume, replace_head=partial or len(holders) < roster.settings.quorum)
-    if labels_lag:
+    if roster.labels_lag:
         roster.heal_labels()
     if options.accept_loss:
         state.forget_seen()

@@ -103,7 +103,7 @@ class LocalState:
         found = []
         for path in self._lock_files():
             try:
-                data = path.read_bytes()
+                data = path.read_bytes()[: _SEEN_BYTES + 8]
             except OSError:
                 continue
             if data[_SEEN_BYTES:] == xxhash.xxh3_64_digest(data[:_SEEN_BYTES]):

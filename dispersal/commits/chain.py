@@ -78,6 +78,12 @@ class Chain:
     def slots_holding(self, commit_id: int) -> set[int]:
         return {slot for slot, _ in self._holders.get(commit_id, ())}
 
+    def slots_done_with(self, commit_id: int) -> set[int]:
+        """Those that hold their whole part of a commit: for a single provider, every fragment."""
+        settings = self._roster.settings
+        short = len(self._holders.get(commit_id, ())) < settings.layout.width
+        return set() if settings.single_provider and short else self.slots_holding(commit_id)
+
     def route(self, start: Position) -> Iterator[Route]:
         """Routes to ever older heads. Ask for the next only if the last could not be followed."""
         runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
@@ -161,6 +167,8 @@ class Chain:
         if commit is not None:
             # It can be read, so what failed is an older commit, which must have been acknowledged.
             return Sighting(commit_id, len(present), len(slots), quorum)
+        if settings.single_provider:
+            return Sighting(commit_id, len(self._holders[commit_id]), 0, settings.layout.width)
         # The labels may be a step behind the layout that the commit was written under.
         if len(headers) >= WITNESSES and len(stripes := {header.stripe for header in headers}) == 1:
             stripe = stripes.pop()

@@ -57,6 +57,12 @@ class Roster:
     def urls(self) -> list[str]:
         return [member.url for member in self.members if member.backend is not None]
 
+    @property
+    def labels_lag(self) -> bool:
+        """A change of settings was committed and did not reach every label."""
+        labels = [i.label for m in self.online() if (i := self._identities.get(m)) and i.label]
+        return any(label.settings.generation < self.settings.generation for label in labels)
+
     def online(self) -> list[Member]:
         return [member for member in self.by_slot.values() if member.online]
 

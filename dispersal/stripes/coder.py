@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algori
 from backends.protocol import Buffer
 from dispersal import keys
 from dispersal.algebra import codes
+from dispersal.envelope import Malformed
 from dispersal.layout import MAX_FRAGMENTS, Layout
 from dispersal.stripes.fragment import SHARE_BYTES, Header, Stripe
 
@@ -36,15 +37,20 @@ class Coder:
     def __init__(self, keyed: KeyedStripe, master: bytes) -> None:
         self.stripe = stripe = keyed.stripe
         layout = stripe.layout
+        stripe.check()
         self._shares = [bytes(SHARE_BYTES)] * MAX_FRAGMENTS
         self._key = self._blinding_key = b""
         if layout.secrecy == "key":
+            if not master:
+                raise Malformed(f"stripe {stripe.id:x} needs a key that this volume does not have")
             self._key = keys.derive(master, "stripe", stripe.salt)
             self._blinding_key = keys.derive(master, "blinding", stripe.salt)
             self.code = codes.secret(layout.k, layout.m, keys.derive(master, "code", stripe.salt))
             return
         self.code = layout.code()
         if layout.secrecy == "keyless":
+            if len(keyed.secret) != layout.k * SHARE_BYTES:
+                raise Malformed(f"the key shares of stripe {stripe.id:x} have the wrong length")
             # The key is the one coordinate of the codeword that no backend can be given.
             starts = range(0, len(keyed.secret), SHARE_BYTES)
             extended = codes.reed_solomon(layout.k, MAX_FRAGMENTS + 1 - layout.k)

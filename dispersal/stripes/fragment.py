@@ -61,6 +61,22 @@ class Stripe(msgspec.Struct, frozen=True, array_like=True):
     def stored_bytes(self) -> int:
         return self.fragment_bytes * self.layout.width
 
+    def check(self) -> None:
+        """A description from a backend may be hostile."""
+        try:
+            self.layout.check()
+        except StrewfsError:
+            raise Malformed("names an impossible layout") from None
+        if (
+            not 0 < self.payload_bytes <= MAX_PAYLOAD_BYTES
+            or self.payload_bytes % PAYLOAD_ALIGNMENT
+            or min(self.record_offset, self.record_bytes) < 0
+            or self.record_offset + self.record_bytes > self.payload_bytes * self.layout.k
+            or len(self.placement) != self.layout.width
+            or not 0 <= self.id < 1 << 63
+        ):
+            raise Malformed("states impossible sizes")
+
     def cell(self, row: int) -> slice:
         """Where a row's cell lies in each fragment's payload."""
         return slice(row * CELL_BYTES, min((row + 1) * CELL_BYTES, self.payload_bytes))
@@ -147,23 +163,15 @@ def parse_header(data: Buffer) -> Header:
     fields = _HEADER.unpack(envelope.unwrap(_MAGIC, data[:HEADER_BYTES]))
     volume, stripe_id, salt, is_commit, secrecy, k, m, t, binary = fields[:9]
     payload_bytes, record_offset, record_bytes, seal, *slots, index, share = fields[9:]
-    try:
-        layout = Layout(SECRECY_MODES[secrecy], k, m, t, binary)
-        layout.check()
-    except (IndexError, StrewfsError):
-        raise Malformed("names an impossible layout") from None
-    if (
-        index >= layout.width
-        or not 0 < payload_bytes <= MAX_PAYLOAD_BYTES
-        or payload_bytes % PAYLOAD_ALIGNMENT
-        or record_offset + record_bytes > payload_bytes * k
-    ):
+    if secrecy >= len(SECRECY_MODES):
+        raise Malformed("names an impossible layout")
+    layout = Layout(SECRECY_MODES[secrecy], k, m, t, binary)
+    where = (tuple(slots[: layout.width]), payload_bytes, record_offset, record_bytes, seal)
+    stripe = Stripe(volume, stripe_id, salt, is_commit, layout, *where)
+    stripe.check()
+    if index >= layout.width:
         raise Malformed("states impossible sizes")
-    placement = tuple(slots[: layout.width])
-    where = (payload_bytes, record_offset, record_bytes, seal)
-    return Header(
-        Stripe(volume, stripe_id, salt, is_commit, layout, placement, *where), index, share
-    )
+    return Header(stripe, index, share)
 
 
 def parse_table(stripe: Stripe, data: Buffer) -> CellTable:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
+from dispersal.envelope import Malformed
 from dispersal.members.damage import Damage
 from dispersal.members.member import DEADLINE_S, Member
 from dispersal.members.roster import Roster
@@ -32,6 +33,8 @@ class Span:
 
 def spans(stripe: Stripe, offset: int, length: int) -> Iterator[Span]:
     size, end = stripe.payload_bytes, offset + length
+    if not 0 <= offset <= end <= size * stripe.layout.k:
+        raise Malformed(f"the catalog points outside stripe {stripe.id:x}")
     for column in range(offset // size, -(-end // size)):
         base = column * size
         yield Span(column, max(offset - base, 0), min(end - base, size))
