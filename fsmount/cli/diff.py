@@ -8,18 +8,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fsmount.cli.options import json_option, key_file_option, volume_argument
+from fsmount.cli.options import example, json_option, key_file_option, volume_argument
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from dispersal.browse.diff import Difference
 
-_EXAMPLES = """\b
-Examples:
-  strewfs diff photos monday
-  strewfs diff photos monday tuesday --json
-"""
+_EXAMPLES = example(
+    "strewfs diff photos monday",
+    "strewfs diff photos monday tuesday --json",
+)
 
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
 
@@ -30,7 +27,7 @@ _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlin
 @click.argument("new", metavar="[SNAPSHOT]", required=False)
 @key_file_option
 @json_option
-def diff(name: str, old: str, new: str | None, key_file: Path | None, as_json: bool) -> None:
+def diff(name: str, old: str, new: str | None, key_file: str | None, as_json: bool) -> None:
     """List what changed since a snapshot, or between two.
 
     No file data is read: byte ranges come from the pages' signatures and digests, so they are

@@ -8,26 +8,25 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fsmount.cli.options import key_file_option, volume_argument
+from fsmount.cli.options import PLACE, example, key_file_option, volume_argument
 
 if TYPE_CHECKING:
     from dispersal.browse.export import Problem
 
-_EXAMPLES = """\b
-Examples:
-  strewfs export photos /mnt/rescue
-  strewfs export photos ./old 2019/summer --snapshot monday
-"""
+_EXAMPLES = example(
+    "strewfs export photos /mnt/rescue",
+    "strewfs export photos ./old 2019/summer --snapshot monday",
+)
 
 
 @click.command(epilog=_EXAMPLES)
 @volume_argument
-@click.argument("destination", type=click.Path(readable=False))
+@click.argument("destination", type=PLACE)
 @click.argument("paths", metavar="[PATH]...", nargs=-1)
 @click.option("--snapshot", metavar="NAME", help="Export this snapshot.")
 @key_file_option
 def export(
-    name: str, destination: str, paths: tuple[str, ...], snapshot: str | None, key_file: Path | None
+    name: str, destination: str, paths: tuple[str, ...], snapshot: str | None, key_file: str | None
 ) -> None:
     """Copy files out of a volume, with no mount.
 

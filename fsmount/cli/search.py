@@ -7,18 +7,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fsmount.cli.options import json_option, key_file_option, volume_argument
+from fsmount.cli.options import example, json_option, key_file_option, volume_argument
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from dispersal.browse.search import Unsearched
 
-_EXAMPLES = """\b
-Examples:
-  strewfs search logs 'disk failure'
-  strewfs search photos --hex ffd8ffe0 --limit 100 --json
-"""
+_EXAMPLES = example(
+    "strewfs search logs 'disk failure'",
+    "strewfs search photos --hex ffd8ffe0 --limit 100 --json",
+)
 
 
 @click.command(epilog=_EXAMPLES)
@@ -35,7 +32,7 @@ def search(
     is_hex: bool,
     snapshot: str | None,
     limit: int | None,
-    key_file: Path | None,
+    key_file: str | None,
     as_json: bool,
 ) -> None:
     """Find a byte string, and print each match as PATH:OFFSET.

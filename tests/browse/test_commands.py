@@ -1,0 +1,93 @@
+"""diff, export and search as people run them, on directories."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from dispersal import volume_file
+from dispersal.creating import Blueprint, create_volume
+from dispersal.opening import Options, open_volume
+from dispersal.upkeep import snapshots
+from fsmount.cli.main import strewfs
+from tests.browse.trees import PAGE, stripe_of
+from tests.support.volumes import DEFAULT, random_bytes, write_file
+
+DATA = random_bytes(3 * PAGE)
+WITHOUT_FUSE = "import sys; sys.modules['pyfuse3'] = None; import fsmount.cli.main as m; m.main()"
+
+
+@pytest.fixture
+def toml(tmp_path):
+    urls = [str(tmp_path / f"disk{slot}") for slot in range(6)]
+    file, _ = create_volume(urls, Blueprint(DEFAULT, page_bytes=PAGE))
+    volume_file.save(tmp_path / "v.toml", file, replace=False)
+    with open_volume(file, Options(write=True, state_directory=lambda _: None)) as volume:
+        write_file(volume, "d/file", DATA)
+        snapshots.create(volume, b"monday")
+        volume.writer.cleaner.collect()
+        write_file(volume, "d/file", b"needle", PAGE + 1)
+        write_file(volume, b"d/new\x1b\xff", b"a needle")
+    return str(tmp_path / "v.toml")
+
+
+def lose_the_old_pages(toml):
+    file = volume_file.load(volume_file.path_of(toml))
+    with open_volume(file) as volume:
+        stripe, _ = stripe_of(volume, "d/file", 0)
+    for index, slot in enumerate(stripe.placement):
+        (volume_file.path_of(file.backends[slot]) / stripe.name(index)).unlink()
+
+
+def run(*arguments):
+    return CliRunner().invoke(strewfs, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_diff_prints_paths_and_ranges(toml):
+    assert run("diff", toml, "monday").stdout.splitlines() == [
+        "changed /d/  (mtime)",
+        "changed /d/file  (bytes 4096-8191)",
+        r"added   /d/new\x1b\xff",
+    ]
+    changes = json.loads(run("diff", toml, "monday", "--json").stdout)["changes"]
+    assert (changes[1]["path"], changes[1]["ranges"]) == ("/d/file", [[4096, 8192]])
+    assert run("diff", toml, "monday", "monday").stdout == ""
+
+
+def test_search_prints_offsets_and_says_who_scanned(toml):
+    result = run("search", toml, "needle")
+    assert result.stdout.splitlines() == ["/d/file:4097", r"/d/new\x1b\xff:2"]
+    assert "scanning on the client" in result.stderr
+    found = json.loads(run("search", toml, "--hex", b"needle".hex(), "--limit=1", "--json").stdout)
+    assert found["matches"] == [{"path": "/d/file", "offset": 4097}]
+    assert run("search", toml, "needle", "--snapshot", "monday").stdout == ""
+    assert run("search", toml, "--hex", "xyz").exit_code == run("search", toml, "").exit_code == 2
+
+
+def test_export_needs_neither_fuse_nor_more_than_k_backends(toml, tmp_path):
+    for slot in (0, 3):
+        shutil.rmtree(tmp_path / f"disk{slot}")
+    arguments = ["export", toml, tmp_path / "out", "d", "--snapshot", "monday"]
+    subprocess.run([sys.executable, "-c", WITHOUT_FUSE, *arguments], check=True)
+    assert (tmp_path / "out/d/file").read_bytes() == DATA
+
+
+def test_loss_is_listed_and_the_exit_code_is_1(toml, tmp_path):
+    lose_the_old_pages(toml)
+    exported, searched = run("export", toml, tmp_path / "out"), run("search", toml, "needle")
+    assert (exported.exit_code, searched.exit_code) == (1, 1)
+    assert exported.stdout.splitlines()[0] == (
+        "/d/file: partly lost, bytes 0-4095, 8192-12287; the rest is in file.strewfs-partial"
+    )
+    assert "bytes 0-4095, 8192-12287" in searched.stderr
+
+
+def test_export_warns_if_the_newest_commit_is_in_doubt(toml, tmp_path):
+    for slot in range(3):
+        max((tmp_path / f"disk{slot}/commits").iterdir()).write_bytes(b"rotten")
+    result = run("export", toml, tmp_path / "out")
+    assert "may have been acknowledged" in result.stderr
+    assert (tmp_path / "out/d/file").read_bytes() == DATA
