@@ -101,7 +101,8 @@ def _decode(data: bytes, path: Path) -> str:
 def _interpret(table: dict[str, Any], text: str, path: Path) -> VolumeFile:
     def complain(needle: str, cause: str) -> StrewfsError:
         lines = enumerate(text.split("\n"), 1)
-        found = (n for n, line in lines if needle in line and not line.lstrip().startswith("#"))
+        word = re.compile(rf"""(?!\s*#)(.*[\s\["'])?{re.escape(needle)}[\s\].="']""")
+        found = (number for number, line in lines if word.match(line))
         line = next(found, None)
         return StrewfsError(f"{path}, line {line}: {cause}" if line else f"{path}: {cause}")
 

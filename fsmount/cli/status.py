@@ -1,6 +1,7 @@
 """`strewfs status`: the one screen to look at."""
 
 import shlex
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -103,7 +104,22 @@ def _summary(report: Report, name: str) -> Iterator[str]:
 
 
 def _checks(checks: Report) -> Iterator[str]:
-    yield str(checks)
+    now_s, oldest_s = time.time(), checks["oldest_unchecked_s"]
+    done = [f"{level} {_age(now_s - at_s)} ago" for level, at_s in checks["completed"].items()]
+    yield ", ".join(done) or "never, from this host"
+    if oldest_s is not None:
+        yield f"every byte within the last {_age(oldest_s)}"
+    elif done:
+        yield "not every byte yet"
+    if checks["lost_stripes"]:
+        yield f"{checks['lost_stripes']} stripes were found beyond repair"
+
+
+def _age(seconds: float) -> str:
+    for unit, size_s in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size_s:
+            return f"{seconds / size_s:.0f} {unit}"
+    return f"{max(0, seconds):.0f} s"
 
 
 def _backends(report: Report) -> Iterator[str]:

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote, unquote_to_bytes
 
 from backends.protocol import StrewfsError
 
@@ -28,8 +29,19 @@ def strewfs_mounts() -> list[Mounted]:
         fields = line.split(b" ")
         kind, source = fields[fields.index(b"-") + 1 :][:2]
         if kind == b"fuse.strewfs":
-            found.append(Mounted(_path(fields[4]), _path(source), fields[2].decode()))
+            found.append(
+                Mounted(
+                    _path(fields[4]),
+                    Path(os.fsdecode(unquote_to_bytes(source))),
+                    fields[2].decode(),
+                )
+            )
     return found
+
+
+def source_name(volume_file: Path) -> str:
+    """What the table shows as the device. FUSE's options take only ASCII, and split at commas."""
+    return quote(os.fsencode(volume_file), safe="/@+=:")
 
 
 def mounted_at(name: str | Path) -> Mounted | None:

@@ -76,7 +76,7 @@ def serve(
 def _mount(
     operations: Operations, path: Path, mountpoint: Path, options: MountOptions, read_only: bool
 ) -> mount_table.Mounted:
-    name = str(path).replace("\\", "\\\\").replace(",", "\\,")
+    name = mount_table.source_name(path)
     flags = {"default_permissions", "noatime", "subtype=strewfs", f"fsname={name}"}
     flags |= options.kernel_flags | ({"ro"} if read_only else set())
     try:

@@ -1,0 +1,139 @@
+"""What the commands refuse, and what they promise to scripts."""
+
+import json
+import shutil
+
+import click
+import pytest
+
+from fsmount.cli import main
+from fsmount.daemon.mount_options import parse_options
+from tests.support.mounts import Site, strewfs
+
+
+def everything(root):
+    return {path: path.is_file() and path.read_bytes() for path in root.rglob("*")}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ("new.toml a b d0", "belongs to another volume"),
+        ("new.toml a b ./a/", "same place"),
+        ("new.toml a b link", "same place"),
+        ("new.toml a b a/inner", "one inside the other"),
+        ("volume.toml a b c", "exists"),
+        ("new.toml a b c d e -k 4 -m 2", "needs 6 backends"),
+        ("new.toml a", "--single-provider"),
+        ("new.toml a b no/such/parent", "does not exist"),
+        ("new.toml a b volume.toml", "not a directory"),
+        ("new.toml a b ftp://host/c", "unknown kind"),
+        ("new.toml a b c --page-size 128KiB", "page size"),
+        ("new.toml a b c --secrecy key", "--key-file"),
+    ],
+)
+def test_create_refuses_and_touches_nothing(site, arguments, complaint):
+    (site.root / "link").symlink_to("a")
+    before = everything(site.root)
+    assert complaint in site.run("create", *arguments.split(), cwd=site.root, expect=1).stderr
+    assert everything(site.root) == before
+
+
+def test_create_warns_of_a_shared_device_and_a_bare_name_finds_the_volume(tmp_path):
+    assert "share a device" in strewfs("create", "photos", *"abc", cwd=tmp_path).stderr
+    status = json.loads(strewfs("status", "photos", "--json").stdout)
+    assert (status["k"], status["m"], status["state"], status["can_lose"]) == (2, 1, "healthy", 1)
+
+
+def test_mount_refuses_to_hide_what_it_needs_or_to_write_twice(mounted):
+    (elsewhere := mounted.root / "elsewhere").mkdir()
+    assert "already mounted" in mounted.run("mount", mounted.file, elsewhere, expect=1).stderr
+    mounted.unmount()
+    for target, complaint in [
+        (mounted.backends[0], "would hide the backend"),
+        (mounted.root, "would hide"),
+        (mounted.state, "would hide the state directory"),
+        (mounted.backends[0] / "commits", "lies inside"),
+        (mounted.root / "absent", "not a directory"),
+    ]:
+        assert complaint in mounted.run("mount", mounted.file, target, expect=1).stderr
+    assert "no volume is mounted" in mounted.run("unmount", mounted.path, expect=1).stderr
+
+
+def test_a_busy_mount_is_left_mounted(mounted):
+    with (mounted.path / "file").open("w"):
+        assert "fuser" in mounted.run("unmount", mounted.path, expect=1).stderr
+    mounted.unmount()
+    assert mounted.pids() == []
+
+
+def test_odd_characters_in_paths_reach_the_mount_table_and_come_back(tmp_path):
+    with Site(tmp_path / 'a, "b"\\ é') as site:
+        site.create().mount()
+        assert json.loads(site.run("status", site.path, "--json").stdout)["mounted"]
+        site.unmount()
+
+
+def test_status_has_the_promised_keys_in_every_state(mounted):
+    keys = {"state", "k", "m", "mounted", "pid", "kernel", "can_lose", "backends"}
+    keys |= {"logical_bytes", "stored_bytes", "pages_written", "pages_skipped"}
+    (mounted.path / "file").write_bytes(b"x" * 1000)
+    status = mounted.status()
+    assert (status["pid"], status["logical_bytes"]) == (*mounted.pids(), 1000)
+    mounted.unmount()
+    for lost, state in enumerate(["healthy", "degraded", "read-only", "lost"]):
+        assert (status := mounted.status()).keys() >= keys
+        assert (status["state"], status["can_lose"]) == (state, max(0, 2 - lost))
+        assert [each["state"] for each in status["backends"]].count("offline") == lost
+        assert state in mounted.run("status", mounted.file).stdout
+        shutil.rmtree(mounted.backends[lost])
+
+
+def test_the_passphrase_can_be_changed_and_a_wrong_one_gives_one_line(tmp_path):
+    old, new = tmp_path / "old", tmp_path / "new"
+    old.write_bytes(b"\xef\xbb\xbfold words\r\n")
+    new.write_text("new words\n")
+    with Site(tmp_path) as site:
+        site.create("--secrecy", "key", "--key-file", old)
+        old.write_text("old words")
+        site.run("passphrase", site.file, "--key-file", old, "--new-key-file", new)
+        refusal = site.mount("--key-file", old, expect=1).stderr
+        assert "wrong passphrase" in refusal and refusal.count("\n") == 1
+        site.mount("-o", f"key_file={new}")
+        site.unmount()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code"),
+    [
+        ("status nowhere", 1),
+        ("status", 2),
+        ("mount nowhere /mnt -o nosrcub", 2),
+        ("verify nowhere", 8),
+        ("verify nowhere --level deep", 16),
+        ("scrub nowhere --once", 8),
+        ("audit", 16),
+        ("frobnicate", 2),
+    ],
+)
+def test_exit_codes(arguments, code):
+    done = strewfs(*arguments.split(), expect=code)
+    assert done.stderr and not done.stdout
+
+
+def test_mount_options():
+    options = parse_options(
+        ("defaults,_netdev,nofail,x-systemd.automount,suid", "cache=1.5G,nosuid")
+    )
+    assert (options.cache_bytes, options.kernel_flags) == (3 << 29, {"nosuid"})
+    with pytest.raises(ValueError, match="did you mean noscrub"):
+        parse_options(("nosrcub",))
+
+
+def test_every_command_has_an_example():
+    context = click.Context(main.strewfs)
+    commands = [
+        main.strewfs.get_command(context, name) for name in main.strewfs.list_commands(context)
+    ]
+    commands += [each for group in commands for each in getattr(group, "commands", {}).values()]
+    assert [each.name for each in commands if "strewfs " not in (each.epilog or "")] == []
