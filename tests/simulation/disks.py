@@ -57,6 +57,10 @@ class Wire:
     def before_operation(self, number, event):
         self._countdown, self._event = number, event
 
+    @property
+    def has_plans(self):
+        return self._event is not None
+
     def die(self):
         self.dead = True
 

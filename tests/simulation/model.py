@@ -11,6 +11,7 @@ from dispersal.upkeep import snapshots
 
 PAGE = 4096
 _NAMES = (b"a", b"b", b"c", b"d")
+_DEAD_PAGES = "SELECT digest FROM page WHERE refs = 0"
 
 
 class File(NamedTuple):
@@ -82,6 +83,14 @@ class Model:
             rename = partial(volume.tree.rename, ROOT, name, ROOT, other)
             self._apply({name: None, other: files[name]}, rename)
 
+    def reuse_dead_page(self, volume):
+        dead = {row[0] for row in volume.catalog.database.rows(_DEAD_PAGES)}
+        former = {file.data: None for state in self.states for file in state.files.values()}
+        for page in (data[at : at + PAGE] for data in former for at in range(0, len(data), PAGE)):
+            if self.now.files and volume.pages.digest(page.rstrip(b"\0")) in dead:
+                name = self._random.choice(list(self.now.files))
+                return self._write_at(volume, name, 0, page.ljust(PAGE, b"\0"))
+
     def snapshot(self, volume):
         name, taken = self._random.choice([b"x", b"y"]), dict(self.now.snapshots)
         if taken.pop(name, None) is None:
@@ -105,6 +114,9 @@ class Model:
         else:
             offset = random.randrange(3 * PAGE)
             data = random.randbytes(random.choice([1, 100, PAGE, 3 * PAGE + 7]))
+        self._write_at(volume, name, offset, data)
+
+    def _write_at(self, volume, name, offset, data):
         old = self._padded(name, offset)
         new = old[:offset] + data + old[offset + len(data) :]
         self._edit(volume.content.write, volume, name, new, offset, data)

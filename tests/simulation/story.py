@@ -155,29 +155,41 @@ class Story:
     def clean(self, opening):
         volume, roll = opening.volume, self.random.random()
         cleaner = volume.require_writer().cleaner
-        if self.random.random() < 0.4:
-            self.write_meanwhile(opening)
         self.site.wait(self.random.choice([0, 20, 700]))
-        if roll < 0.5:
-            cleaner.tidy()
-        elif roll < 0.85:
-            opening.model.durably(cleaner.collect)
-        else:
-            cleaner.sweep(volume.roster.online())
-            volume.writer.committer.renew_lease()
+        with self.busy_program(opening) if self.random.random() < 0.5 else contextlib.nullcontext():
+            if roll < 0.5:
+                cleaner.tidy()
+            elif roll < 0.85:
+                opening.model.durably(cleaner.collect)
+            else:
+                cleaner.sweep(volume.roster.online())
+                volume.writer.committer.renew_lease()
 
-    def write_meanwhile(self, opening):
-        """A program's thread gets its turn, and may reuse a page that cleaning is freeing."""
+    @contextlib.contextmanager
+    def busy_program(self, opening):
+        """Another thread writes while cleaning waits for a backend, and reuses a dead page just
+        after cleaning has read which stripes are dead."""
+        volume, model = opening.volume, opening.model
+        storage, stripes = volume.catalog.storage, volume.catalog.storage.stripes
 
-        def write():
-            if not opening.volume.catalog.lock._is_owned():
+        def turn(change):
+            if not volume.catalog.lock._is_owned():
                 with contextlib.suppress(StrewfsError):
-                    opening.model.change(opening.volume)
-                    opening.volume.writer.stager.stage_all()
-            opening.wire.before_operation(self.random.randrange(30), next(turns, None))
+                    change(volume)
+                    volume.writer.stager.stage_all()
 
-        turns = iter([write, self.random.choice([write, write, opening.wire.die])])
-        opening.wire.before_operation(self.random.randrange(12), write)
+        def stripes_then_turn(after=0):
+            yield from stripes(after)
+            if self.random.random() < 0.4:
+                turn(model.reuse_dead_page)
+
+        if not opening.wire.has_plans:
+            opening.wire.before_operation(self.random.randrange(30), partial(turn, model.change))
+        storage.stripes = stripes_then_turn
+        try:
+            yield
+        finally:
+            del storage.stripes
 
     def reconfigure(self, opening):
         volume, site = opening.volume, self.site
