@@ -1,0 +1,172 @@
+"""What checks on this host remember between runs: their place, their passes and what they left.
+
+It lies in the state directory and is a cache: losing it only makes the checks start over.
+"""
+
+import contextlib
+import fcntl
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+if TYPE_CHECKING:
+    from dispersal.volume import Volume
+
+log = logging.getLogger(__name__)
+
+MAX_REMEMBERED = 20_000
+_FILE = "checks.json"
+
+
+class Turn(msgspec.Struct, frozen=True):
+    """One pass: when it began, and which slots of the sampling order it reads."""
+
+    started_s: float
+    first_slot: int = 0
+    slot_count: int = 0
+
+
+class Cursor(msgspec.Struct, frozen=True):
+    """A pass that a scrubber has begun."""
+
+    turn: Turn
+    after_id: int = 0
+    # Some backend has been left out of it.
+    has_gaps: bool = False
+
+
+class Track(msgspec.Struct):
+    """The checks of one shard."""
+
+    # By level.
+    completed_s: dict[str, float] = {}
+    cursors: dict[str, Cursor] = {}
+    next_slot: int = 0
+    # When the present cycle of samples began; None once it has missed something.
+    cycle_started_s: float | None = None
+    # Every byte has been checked, or written, since then.
+    covered_since_s: float | None = None
+    # When a pass last asked the costly backends.
+    costly_s: float = 0.0
+
+
+class Wound(msgspec.Struct, frozen=True, array_like=True):
+    indices: tuple[int, ...]
+    # Part of the stripe cannot be recovered.
+    lost: bool
+
+
+class Ledger(msgspec.Struct):
+    # Keys the order of sampling, which backends must not be able to foresee.
+    secret: bytes = b""
+    # By shard, written I/N.
+    tracks: dict[str, Track] = {}
+    # By stripe id.
+    wounds: dict[int, Wound] = {}
+
+    def track(self, shard: tuple[int, int]) -> Track:
+        return self.tracks.setdefault(f"{shard[0]}/{shard[1]}", Track())
+
+    def forget_freed(self, is_kept: Callable[[int], bool]) -> None:
+        self.wounds = {at: wound for at, wound in self.wounds.items() if is_kept(at)}
+
+    def completed_s(self) -> dict[str, float]:
+        """By level, when the whole volume had last been through it."""
+        levels = {level for track in self.tracks.values() for level in track.completed_s}
+        times = {
+            level: self._for_all({key: t.completed_s.get(level) for key, t in self.tracks.items()})
+            for level in sorted(levels)
+        }
+        return {level: at for level, at in times.items() if at is not None}
+
+    def covered_since_s(self) -> float | None:
+        return self._for_all({key: track.covered_since_s for key, track in self.tracks.items()})
+
+    def as_json(self, now_s: float | None = None) -> dict[str, Any]:
+        """`oldest_unchecked_s` is an age, and None until every byte has been checked once."""
+        now_s, since_s = time.time() if now_s is None else now_s, self.covered_since_s()
+        return {
+            "completed": self.completed_s(),
+            "oldest_unchecked_s": None if since_s is None else max(0.0, now_s - since_s),
+            "damaged_stripes": len(self.wounds),
+            "damaged_fragments": sum(len(wound.indices) for wound in self.wounds.values()),
+            "lost_stripes": sum(wound.lost for wound in self.wounds.values()),
+        }
+
+    @staticmethod
+    def _for_all(times: dict[str, float | None]) -> float | None:
+        """The latest time that holds for every shard of some one way of splitting the volume."""
+        splits: dict[str, list[float]] = {}
+        for shard, at in times.items():
+            if at is not None:
+                splits.setdefault(shard.partition("/")[2], []).append(at)
+        return max((min(ats) for n, ats in splits.items() if str(len(ats)) == n), default=None)
+
+
+def read_ledger(directory: Path | None) -> Ledger:
+    """Empty if there is none, or none that makes sense."""
+    try:
+        data = (directory / _FILE).read_bytes() if directory else b""
+        return msgspec.json.decode(data, type=Ledger)
+    except (OSError, ValueError, msgspec.DecodeError):
+        return Ledger()
+
+
+def ledger_version(directory: Path | None) -> tuple[int, int]:
+    """Changes whenever the ledger does."""
+    with contextlib.suppress(OSError):
+        if directory is not None:
+            status = (directory / _FILE).stat()
+            return status.st_ino, status.st_mtime_ns
+    return 0, 0
+
+
+def recall_damage(volume: "Volume") -> None:
+    """Tell an open volume what checks have left, so that it neither reads nor reuses that."""
+    for stripe_id, wound in read_ledger(volume.state.directory).wounds.items():
+        if (row := volume.catalog.storage.stripe(stripe_id)) is not None:
+            stripe = row.keyed.stripe
+            indices = [index for index in wound.indices if 0 <= index < stripe.layout.width]
+            volume.damage.note(stripe, indices, lost=wound.lost)
+
+
+class LedgerFile:
+    """Where the file cannot be had, the ledger lasts as long as this object does."""
+
+    def __init__(self, directory: Path | None) -> None:
+        self._directory = directory
+        self._ledger = read_ledger(directory)
+
+    def read(self) -> Ledger:
+        return read_ledger(self._directory) if self._directory else self._ledger
+
+    @contextlib.contextmanager
+    def edit(self) -> Iterator[Ledger]:
+        """Other processes wait meanwhile, and readers see all of the change or none."""
+        with contextlib.ExitStack() as held:
+            with self._forgiving():
+                if self._directory is not None:
+                    lock = held.enter_context((self._directory / "checks.lock").open("ab"))
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+            self._ledger = ledger = self.read()
+            before = msgspec.json.encode(ledger)
+            yield ledger
+            with self._forgiving():
+                if self._directory and (after := msgspec.json.encode(ledger)) != before:
+                    draft = self._directory / f"{_FILE}.new"
+                    with open(draft, "wb", opener=lambda p, f: os.open(p, f, 0o600)) as file:
+                        file.write(after)
+                    draft.replace(self._directory / _FILE)
+
+    @contextlib.contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            log.warning("the results of checks will not be remembered: %s", error)
+            self._directory = None

@@ -1,0 +1,81 @@
+"""What a check found, what it read, and what it cannot have seen."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+LEVELS = ("signatures", "sample", "challenge", "full")
+BLIND_SPOTS = {
+    "signatures": "whether payloads have rotted since they were written",
+    "sample": "rot in the cells outside the sample",
+    "challenge": "whether pages decrypt to their digests",
+    "full": "",
+}
+
+# Exit codes, as fsck(8) has them.
+CLEAN, REPAIRED, DAMAGED = 0, 1, 4
+
+# In place of an object's name: all that a backend holds, its label, and the catalog's content.
+EVERYTHING, LABEL, CATALOG = "*", "label", "catalog"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    # Empty where no one backend is to blame.
+    backend: str
+    object: str
+    problem: str
+    repaired: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    url: str
+    requests: int
+    bytes_read: int
+
+
+@dataclass(frozen=True, slots=True)
+class Sampling:
+    # The chance that this pass meets one given damaged cell.
+    detection_rate: float
+    # Wherever the rotation stands, this many passes read every cell.
+    passes_to_cover: int
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """All its text is printable: see `dispersal.text`."""
+
+    level: str
+    stored_bytes: int
+    bytes_read: int
+    # Of payload checked afresh, from 0 to 1.
+    coverage: float
+    damaged: tuple[Finding, ...] = ()
+    # Files that can be read and have less redundancy than they should, and those that cannot.
+    files_at_risk: tuple[str, ...] = ()
+    files_lost: tuple[str, ...] = ()
+    # Worth knowing, and no damage.
+    notes: tuple[str, ...] = ()
+    backends: tuple[Cost, ...] = ()
+    sampling: Sampling | None = None
+    # Repair was asked for, so running it again will not help with what is left.
+    repair: bool = False
+
+    @property
+    def not_checked(self) -> str:
+        return BLIND_SPOTS[self.level]
+
+    @property
+    def unrepaired(self) -> list[Finding]:
+        return [finding for finding in self.damaged if not finding.repaired]
+
+    @property
+    def exit_code(self) -> int:
+        if self.unrepaired or self.files_lost:
+            return DAMAGED
+        return REPAIRED if self.damaged else CLEAN
+
+    def as_json(self) -> dict[str, Any]:
+        fields = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        return fields | {"not_checked": self.not_checked, "exit_code": self.exit_code}

@@ -1,0 +1,1 @@
+"""The scrubber's parts: its pace, its prompt healing, and how it tells the outside world."""

@@ -1,0 +1,123 @@
+"""Promptly healing what an open volume has noted as damaged or owed."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+from dispersal.members.member import Member
+from dispersal.stripes.fragment import Stripe
+from dispersal.volume import Volume
+from verify import structure
+from verify.inspection import Inspection, Method
+from verify.ledger import LedgerFile, ledger_version, recall_damage
+from verify.report import Report
+from verify.sampling import in_shard
+from verify.scrubbing.pace import Pace
+from verify.tally import Tally, costs
+
+FIRST_RETRY_S = 30.0
+LAST_RETRY_S = 6 * 3600.0
+_ROUND_STRIPES = 32
+# While a backend is away much is owed and nothing can be done, so the list is read less often.
+_STRIPES_PER_IDLE_S = 200
+
+
+@dataclass(frozen=True, slots=True)
+class _Attempt:
+    """A stripe is tried again when its time comes, or sooner if these circumstances change."""
+
+    indices: frozenset[int]
+    ready: frozenset[Member]
+    delay_s: float
+    retry_at: float
+
+
+class Healer:
+    def __init__(self, volume: Volume, ledger: LedgerFile, shard: tuple[int, int]) -> None:
+        self._volume = volume
+        self._ledger = ledger
+        self._shard = shard
+        self._attempts: dict[int, _Attempt] = {}
+        self._version = (0, 0)
+        self._remembered = set[int]()
+        self._ready = frozenset[Member]()
+        self._quiet_until = self._labels_at = 0.0
+
+    def step(self, method: Method, pace: Pace, name_files: bool) -> Report | None:
+        """One round, the most endangered first. None if it has nothing new to tell.
+
+        It makes no request while nothing is noted.
+        """
+        volume = self._volume
+        self._follow_ledger()
+        due, labels_due = self._due(), self._labels_due()
+        if not (due or labels_due):
+            return None
+        pace.begin()
+        tally = Tally(volume, costs(volume))
+        if labels_due:
+            tally.findings += structure.check_labels(volume, repair=True)
+        inspection = Inspection(volume, method, tally, self._ledger, pace.stop)
+        is_news = any(stripe.id not in self._attempts for stripe in due)
+        for stripe in due:
+            inspection.suspect(stripe)
+        try:
+            inspection.settle()
+        finally:
+            self._put_off(due)
+        report = tally.report(method.level, True, None, name_files)
+        return report if is_news or any(found.repaired for found in report.damaged) else None
+
+    def _follow_ledger(self) -> None:
+        """What another process has found needs healing, and what it has healed a second look."""
+        if (version := ledger_version(self._volume.state.directory)) != self._version:
+            self._version, wounds = version, set(self._ledger.read().wounds)
+            for stripe_id in self._remembered - wounds:
+                self._attempts.pop(stripe_id, None)
+            self._remembered, self._quiet_until = wounds, 0.0
+            recall_damage(self._volume)
+
+    def _labels_due(self) -> bool:
+        now = self._volume.world.monotonic()
+        if now < self._labels_at or not any(member.label_fault for member in self._ready):
+            return False
+        self._labels_at = now + 10 * FIRST_RETRY_S
+        return True
+
+    def _due(self) -> list[Stripe]:
+        volume, now = self._volume, self._volume.world.monotonic()
+        # Repair needs no lease, but a writer knows best whether a backend takes writes.
+        ready = frozenset(volume.roster.writable() if volume.writer else volume.roster.online())
+        if ready == self._ready and now < self._quiet_until:
+            return []
+        self._ready, noted = ready, volume.damage.stripes()
+        self._attempts = {s.id: self._attempts[s.id] for s in noted if s.id in self._attempts}
+        due = list(
+            islice((stripe for stripe in noted if self._is_due(stripe, now)), _ROUND_STRIPES)
+        )
+        self._quiet_until = now if due else now + len(noted) // _STRIPES_PER_IDLE_S
+        return due
+
+    def _is_due(self, stripe: Stripe, now: float) -> bool:
+        damage, seated = self._volume.damage, self._volume.roster.by_slot
+        indices = damage.of(stripe.id)
+        holders = [seated.get(stripe.placement[index]) for index in indices]
+        is_waiting = bool(holders) and all(m and m not in self._ready for m in holders)
+        if is_waiting or not in_shard(stripe.id, self._shard):
+            return False
+        last = self._attempts.get(stripe.id)
+        if last is None:
+            return True
+        return now >= last.retry_at or indices != last.indices or not self._ready <= last.ready
+
+    def _put_off(self, tried: list[Stripe]) -> None:
+        volume, now = self._volume, self._volume.world.monotonic()
+        for stripe in tried:
+            last = self._attempts.pop(stripe.id, None)
+            # A checkpoint's stripes enter the catalog a moment after they are written.
+            is_old = last is not None and now >= last.retry_at
+            if is_old and not volume.catalog.storage.has_stripe(stripe.id):
+                volume.damage.clear(stripe.id)
+            indices = volume.damage.of(stripe.id)
+            if indices or volume.damage.is_untrustworthy(stripe.id):
+                delay_s = min(LAST_RETRY_S, 4 * last.delay_s) if last else FIRST_RETRY_S
+                self._attempts[stripe.id] = _Attempt(indices, self._ready, delay_s, now + delay_s)

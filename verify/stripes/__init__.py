@@ -1,0 +1,1 @@
+"""Checking and healing stripes, one at a time or in batches."""

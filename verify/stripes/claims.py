@@ -1,0 +1,66 @@
+"""The ranges of a stripe's plaintext that can prove themselves, and how each does."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from dispersal.catalog import consistency
+from dispersal.catalog.storage import Kind, StripeRow
+from dispersal.catalog.view import Page
+from dispersal.commits.checkpoint import Chunk, read_manifest
+from dispersal.stripes.record import is_sealed
+from dispersal.volume import Volume
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    offset: int
+    length: int
+    holds: Callable[[memoryview], bool]
+    # None for a part of the catalog: a commit, a manifest or a chunk of a checkpoint.
+    page_id: int | None = None
+
+
+class Claims:
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._lock = threading.Lock()
+        self._manifest_id = 0
+        self._chunks: dict[int, set[Chunk]] = {}
+
+    def of(self, row: StripeRow) -> list[Claim]:
+        """Dead pages count too, since a later write may bring one back to life."""
+        stripe = row.keyed.stripe
+        claims = [
+            Claim(page.offset, page.stored, partial(self._is_page, page), page.id)
+            for page in consistency.pages_in(self._volume.catalog.database, stripe.id)
+        ]
+        if stripe.record_bytes:
+            sealed = partial(is_sealed, stripe, self._volume.roster.master)
+            claims.append(Claim(stripe.record_offset, stripe.record_bytes, sealed))
+        elif row.kind == Kind.CHECKPOINT:
+            claims += (
+                Claim(chunk.offset, chunk.stored, partial(_is_chunk, chunk))
+                for chunk in self._chunks_in(stripe.id)
+            )
+        return claims
+
+    def _is_page(self, page: Page, stored: memoryview) -> bool:
+        return self._volume.pages.decode(page, stored) is not None
+
+    def _chunks_in(self, stripe_id: int) -> set[Chunk]:
+        with self._lock:
+            checkpoint = self._volume.catalog.checkpoint
+            if checkpoint is not None and checkpoint.manifest.stripe.id != self._manifest_id:
+                self._chunks = defaultdict(set)
+                if (manifest := read_manifest(self._volume.reader, checkpoint)) is not None:
+                    self._manifest_id = checkpoint.manifest.stripe.id
+                    for chunk in manifest.chunks:
+                        self._chunks[chunk.stripe_id].add(chunk)
+            return self._chunks.get(stripe_id, set())
+
+
+def _is_chunk(chunk: Chunk, stored: memoryview) -> bool:
+    return chunk.inflate(stored) is not None
