@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -76,4 +77,6 @@ def _show(problem: Problem) -> None:
         line += f", {ranges_text(problem.lost)}"
     if problem.partial_name:
         line += f"; the rest is in {path_text(problem.partial_name)}"
-    click.echo(line)
+    # Takes the place of the progress bar, which is then drawn again below.
+    erase = "\r\x1b[K" if sys.stdout.isatty() else ""
+    click.echo(erase + line)

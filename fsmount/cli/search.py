@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from typing import TYPE_CHECKING
 
 import click
@@ -45,6 +46,7 @@ def search(
     The exit code is 0 with or without matches, and 1 if some file could not be searched.
     """
     from dispersal.browse.search import Match, Search
+    from dispersal.progress import no_progress
     from dispersal.text import path_text, size_text
     from fsmount.cli.access import reading
     from fsmount.cli.output import print_json, progress_bar, warn
@@ -55,7 +57,9 @@ def search(
         if volume.circumstances.doubt:
             warn(volume.circumstances.doubt)
         view = volume.view(None if snapshot is None else os.fsencode(snapshot))
-        job = Search(volume, view, wanted, progress)
+        # A bar would tear the matches that go to the same terminal.
+        shows_matches = sys.stdout.isatty() and not as_json
+        job = Search(volume, view, wanted, no_progress if shows_matches else progress)
         if job.why_on_client:
             warn(f"scanning on the client, which reads every file: {job.why_on_client}")
         for result in job.run():
