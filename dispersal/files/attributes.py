@@ -14,6 +14,8 @@ from dispersal.world import World
 MAX_XATTR_BYTES = 64 * 1024
 # More names than this could not be listed by the kernel.
 MAX_XATTR_NAMES_BYTES = 64 * 1024
+# The kernel lets anybody set any name under `system.`, and leaves the judgement to us.
+_NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +57,10 @@ class Attributes:
             return inode._replace(**columns)  # type: ignore[arg-type]
 
     def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        if not name.startswith(_NAMESPACES) and name not in (acl.ACCESS, acl.DEFAULT):
+            raise refuse(errno.EOPNOTSUPP)
+        if name in _NAMESPACES:
+            raise refuse(errno.EINVAL)
         if len(value) > MAX_XATTR_BYTES:
             raise refuse(errno.E2BIG)
         self._gate.admit(len(value))

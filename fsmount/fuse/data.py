@@ -7,13 +7,14 @@ import stat
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from backends.protocol import Buffer
+from dispersal.catalog.view import LIVE
 from dispersal.files.attributes import Change
 from dispersal.files.tree import NewFile
 from dispersal.volume import Volume
 from fsmount.fuse.bridge import patiently, result_of
 from fsmount.fuse.handles import Handles
-from fsmount.fuse.metadata import without_privileges
 from fsmount.fuse.nodes import Nodes
+from fsmount.fuse.privileges import mode_after_change
 
 _PARALLEL_SYNCS = 32
 
@@ -24,6 +25,7 @@ class DataRequests:
         self._content = volume.content
         self._nodes = nodes
         self._handles = handles
+        self._refused = nodes.refused
         self._syncs = volume.world.runner("fsync", _PARALLEL_SYNCS)
 
     async def create(
@@ -42,20 +44,31 @@ class DataRequests:
             self._volume.gate.admit_removal()
         if flags & os.O_TRUNC:
             await patiently(self._content.truncate, node, 0)
-            mode = self._nodes.inode(node)[1].mode
-            stripped = without_privileges(mode) if ctx.uid else mode
-            change = Change(
-                stripped if stripped != mode else None, mtime=self._volume.world.now_ns()
-            )
-            self._volume.attributes.change(node, change)
+            self._refused.settle(node, 0)
+            mode = mode_after_change(self._nodes.inode(node)[1], ctx)
+            self._volume.attributes.change(node, Change(mode, mtime=self._volume.world.now_ns()))
         return FileInfo(fh=self._handles.open(*self._nodes.find(node), writes))
 
     async def read(self, handle: int, offset: int, size: int) -> Buffer:
         file = self._handles.files[handle]
-        return await patiently(self._content.read, file.view, file.ino, offset, size, file.ahead)
+        data = await patiently(self._content.read, file.view, file.ino, offset, size, file.ahead)
+        if file.view.epoch != LIVE:
+            # Afterwards, because the snapshot can be deleted while the read waits.
+            self._nodes.confirm(file.view)
+        elif file.ino in self._refused and self._refused[file.ino].touches(offset, offset + size):
+            raise FUSEError(errno.EIO)
+        return data
 
     async def write(self, handle: int, offset: int, data: bytes) -> int:
-        await patiently(self._content.write, self._handles.files[handle].ino, offset, data)
+        ino = self._handles.files[handle].ino
+        try:
+            await patiently(self._content.write, ino, offset, data)
+        except Exception as error:
+            code = getattr(error, "errno", None) or errno.EIO
+            self._refused.note(ino, offset, offset + len(data), code)
+            raise
+        if self._refused:
+            self._refused.settle(ino, offset, offset + len(data))
         return len(data)
 
     async def flush(self, handle: int) -> None:
@@ -69,6 +82,8 @@ class DataRequests:
 
     async def fsync(self, handle: int, data_only: bool) -> None:
         await result_of(self._syncs.submit(self._volume.sync))
+        if self._refused and (file := self._handles.files[handle]).ino in self._refused:
+            raise FUSEError(self._refused[file.ino].errno)
 
     async def fsyncdir(self, handle: int, data_only: bool) -> None:
-        await self.fsync(handle, data_only)
+        await result_of(self._syncs.submit(self._volume.sync))

@@ -5,19 +5,16 @@ import stat
 
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, StatvfsData
 
+from dispersal.files import acl
 from dispersal.files.attributes import Change
 from dispersal.files.tree import MAX_NAME_BYTES
 from dispersal.members import space
 from dispersal.volume import Volume
 from fsmount.fuse.bridge import patiently
 from fsmount.fuse.nodes import SNAPSHOTS, Nodes
+from fsmount.fuse.privileges import may_keep_setgid, mode_after_change
 
 _BLOCK_BYTES = 4096
-
-
-def without_privileges(mode: int) -> int:
-    """Without group execution, the setgid bit grants nothing and stays."""
-    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))
 
 
 class MetadataRequests:
@@ -41,8 +38,14 @@ class MetadataRequests:
         ino = self._nodes.changeable(node)
         if fields.update_size:
             await patiently(self._volume.content.truncate, ino, new.st_size)
+            self._nodes.refused.settle(ino, new.st_size)
+        mode = new.st_mode if fields.update_mode else None
+        # A request that sets nothing comes before a write to a file that has privileges to lose.
+        only_times = (fields.update_atime or fields.update_mtime) and not fields.update_size
+        if ctx.uid and mode is None and not only_times:
+            mode = mode_after_change(self._nodes.inode(ino)[1], ctx)
         change = Change(
-            mode=new.st_mode if fields.update_mode else None,
+            mode=mode,
             uid=new.st_uid if fields.update_uid else None,
             gid=new.st_gid if fields.update_gid else None,
             atime=new.st_atime_ns if fields.update_atime else None,
@@ -90,6 +93,10 @@ class XattrRequests:
 
     async def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         self._attributes.set_xattr(self._nodes.changeable(node), name, value)
+        if name == acl.ACCESS:
+            inode = self._nodes.inode(node)[1]
+            if inode.mode & stat.S_ISGID and not may_keep_setgid(inode, ctx):
+                self._attributes.change(node, Change(inode.mode & ~stat.S_ISGID))
 
     async def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
         self._attributes.remove_xattr(self._nodes.changeable(node), name)

@@ -2,12 +2,14 @@
 
 import errno
 import stat
+from collections.abc import Container
 
 from pyfuse3 import EntryAttributes, FUSEError
 
 from dispersal.catalog.view import LIVE, ROOT, Inode, View
 from dispersal.upkeep.snapshots import EPOCH_SHIFT
 from dispersal.volume import Volume
+from fsmount.fuse.refused import RefusedWrites
 
 _INO_MASK = (1 << EPOCH_SHIFT) - 1
 # No inode has the number 0, so this is no snapshot's.
@@ -21,17 +23,29 @@ _FOLLOWER_TIMEOUT_S = 3.0
 class Nodes:
     """A node is an inode number with, above it, the epoch of the snapshot that it is seen in."""
 
-    def __init__(self, volume: Volume, root: View) -> None:
+    def __init__(self, volume: Volume, root: View, being_written: Container[int]) -> None:
         self.lookups: dict[int, int] = {}
+        self.refused = RefusedWrites()
         self.root = root
+        self._last_live = _INO_MASK if root.epoch == LIVE else 0
+        self._being_written = being_written
         self._volume = volume
         self._timeout_s = _WRITER_TIMEOUT_S if volume.writer else _FOLLOWER_TIMEOUT_S
         volume.tree.in_use = self.lookups
 
     def find(self, node: int) -> tuple[View, int]:
-        if node <= _INO_MASK:
+        if node <= self._last_live:
             return self.root, node
-        return self._volume.catalog.view(node >> EPOCH_SHIFT), node & _INO_MASK
+        if node == SNAPSHOTS:
+            return self.root, 0
+        view = self.root if node <= _INO_MASK else self._volume.catalog.view(node >> EPOCH_SHIFT)
+        self.confirm(view)
+        return view, node & _INO_MASK
+
+    def confirm(self, snapshot: View) -> None:
+        """The view of a deleted snapshot decays into a mix of old rows, new rows and holes."""
+        if all(each.epoch != snapshot.epoch for each in self._volume.catalog.history.snapshots()):
+            raise FUSEError(errno.ESTALE)
 
     def inode(self, node: int) -> tuple[View, Inode]:
         view, ino = self.find(node)
@@ -40,7 +54,7 @@ class Nodes:
         return view, inode
 
     def changeable(self, node: int) -> int:
-        if node > _INO_MASK or self.root.epoch != LIVE:
+        if node > self._last_live:
             raise FUSEError(errno.EROFS)
         return node
 
@@ -52,7 +66,10 @@ class Nodes:
         entry.st_atime_ns, entry.st_mtime_ns = inode.atime, inode.mtime
         entry.st_ctime_ns = inode.ctime
         entry.st_blksize = self._volume.content.page_bytes
-        entry.st_blocks = -(-self._volume.content.allocated_bytes(inode, view.epoch) // 512)
+        # The kernel may hold a writer's pages, and `tar -S` takes no blocks to mean no data.
+        entry.st_blocks = -(-self._volume.content.allocated_bytes(inode, view.epoch) // 512) or (
+            entry.st_ino in self._being_written
+        )
         entry.entry_timeout = entry.attr_timeout = self._timeout_s
         if inode.ino == ROOT and view is not self.root:
             # Snapshots come and go without the kernel's knowledge.
@@ -82,5 +99,6 @@ class Nodes:
             self.lookups[node] = left
             return
         self.lookups.pop(node, None)
+        self.refused.pop(node, None)
         if node <= _INO_MASK and not self._volume.gate.closed:
             self._volume.tree.release(node)

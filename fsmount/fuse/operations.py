@@ -26,8 +26,8 @@ class Operations(pyfuse3.Operations):
         self.enable_acl = xattrs
         self.activity = Activity()
         self.started = trio.Event()
-        self.nodes = nodes = Nodes(volume, root)
         handles = Handles(volume.content)
+        self.nodes = nodes = Nodes(volume, root, handles.writers)
         groups = [
             NameRequests(volume, nodes, handles),
             ListingRequests(volume, nodes),
