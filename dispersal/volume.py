@@ -71,6 +71,7 @@ class Volume:
         self.pages.catch_up = self.refresh
         self._refreshing = threading.Lock()
         self._polls = count()
+        self.damage.keep_only(catalog.storage.has_stripe)
 
     @property
     def settings(self) -> Settings:
@@ -137,6 +138,7 @@ class Volume:
                     self.on_change(commit.record.changes)
             if (settings := self.catalog.settings()) != self.settings:
                 self.roster.adopt(settings)
+            self.damage.keep_only(self.catalog.storage.has_stripe)
             self._remember_parent(route.commits[-1].record.parent)
             return True
 

@@ -20,6 +20,7 @@ from dispersal.stripes.salvage import salvage
 
 CHUNK_BYTES = 64 * 1024
 _WINDOW_CHUNKS = 512
+_LOST = "too many fragments of the catalog's checkpoint are missing or damaged"
 
 
 class CheckpointLost(StrewfsError):
@@ -59,9 +60,12 @@ def read_manifest(reader: StripeReader, checkpoint: Checkpoint) -> Manifest | No
 
 
 def read_image(reader: StripeReader, checkpoint: Checkpoint) -> Iterator[bytes]:
-    lost = CheckpointLost("too many fragments of the catalog's checkpoint are missing or damaged")
     if (manifest := read_manifest(reader, checkpoint)) is None:
-        raise lost
+        raise CheckpointLost(_LOST)
+    return read_chunks(reader, manifest)
+
+
+def read_chunks(reader: StripeReader, manifest: Manifest) -> Iterator[bytes]:
     coders = {keyed.stripe.id: Coder(keyed, reader.roster.master) for keyed in manifest.stripes}
     for start in range(0, len(manifest.chunks), _WINDOW_CHUNKS):
         window = manifest.chunks[start : start + _WINDOW_CHUNKS]
@@ -70,14 +74,14 @@ def read_image(reader: StripeReader, checkpoint: Checkpoint) -> Iterator[bytes]:
         for stripe_id, chunks in groupby(in_place_order, key=lambda chunk: chunk.stripe_id):
             if stripe_id not in coders:
                 raise Malformed("a checkpoint names a stripe that it does not describe")
-            found.update(_read_chunks(reader, coders[stripe_id], list(chunks)))
+            found.update(_read_run(reader, coders[stripe_id], list(chunks)))
         for chunk in window:
             if (data := found[chunk]) is None:
-                raise lost
+                raise CheckpointLost(_LOST)
             yield data
 
 
-def _read_chunks(
+def _read_run(
     reader: StripeReader, coder: Coder, chunks: list[Chunk]
 ) -> Iterator[tuple[Chunk, bytes | None]]:
     first = chunks[0].offset

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from dispersal.stripes.fragment import Stripe
 
@@ -30,6 +30,12 @@ class Damage:
             self._indices.pop(stripe_id, None)
             self._stripes.pop(stripe_id, None)
             self._lost.discard(stripe_id)
+
+    def keep_only(self, exists: Callable[[int], bool]) -> None:
+        """A stripe that was freed, or never counted, is not damage."""
+        for stripe in self.stripes():
+            if not exists(stripe.id):
+                self.clear(stripe.id)
 
     def of(self, stripe_id: int) -> frozenset[int]:
         return self._indices.get(stripe_id, frozenset())

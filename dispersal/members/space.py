@@ -30,7 +30,7 @@ def measure(roster: Roster) -> None:
         member.space = space
 
 
-def capacity(roster: Roster) -> Capacity:
+def capacity(roster: Roster, *, with_reserve: bool = False) -> Capacity:
     settings, layout = roster.settings, roster.settings.layout
     draining = {seat.slot for seat in settings.seats if seat.draining}
     members = [member for member in roster.online() if member.slot not in draining]
@@ -38,7 +38,7 @@ def capacity(roster: Roster) -> Capacity:
         members *= layout.width
     if not members:
         return Capacity(0, 0, 0)
-    totals, frees = _shares(members)
+    totals, frees = _shares(members, with_reserve)
     width = min(layout.width, len(members))
     free = fragment_room(frees, width)
     quorum_free = sorted(frees, reverse=True)[min(layout.quorum, width) - 1]
@@ -73,7 +73,7 @@ def _rotated(members: list[Member], turn: int) -> list[Member]:
     return members[turn:] + members[:turn]
 
 
-def _shares(members: Sequence[Member]) -> tuple[list[int], list[int]]:
+def _shares(members: Sequence[Member], with_reserve: bool = False) -> tuple[list[int], list[int]]:
     """Each member's total and usable free bytes, with a shared device split evenly."""
     spaces = [member.space for member in members]
     sharing = Counter(space.device for space in spaces if space and space.device)
@@ -84,7 +84,7 @@ def _shares(members: Sequence[Member]) -> tuple[list[int], list[int]]:
         else:
             count = sharing.get(space.device, 1)
             total, free = space.total_bytes // count, space.free_bytes // count
-        reserve = min(RESERVE_BYTES, total // 8)
+        reserve = 0 if with_reserve else min(RESERVE_BYTES, total // 8)
         totals.append(total - reserve)
         frees.append(max(0, free - reserve))
     return totals, frees

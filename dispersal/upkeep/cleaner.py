@@ -1,6 +1,8 @@
 """Cleaning: freeing dead stripes, compacting sparse ones, and keeping the replay short."""
 
+import errno
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -9,8 +11,10 @@ from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Image
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.committer import Committer
+from dispersal.commits.gate import Refused
 from dispersal.commits.packer import Packer
 from dispersal.files.content import Content
+from dispersal.members import space
 from dispersal.members.member import Member
 from dispersal.progress import Progress, no_progress
 from dispersal.stripes.fragment import Stripe, term_of
@@ -27,6 +31,7 @@ _COMMIT_AFTER_CHANGES = 100_000
 _REWRITE_HOLD_S = 600.0
 # Cleaning commits and deletes this often, so that it needs little room to work in.
 _ROUND_BYTES = 32 << 20
+_NO_ROOM = "the backends have no room to move data in; delete files or add a backend, and run again"
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,12 +79,22 @@ class Cleaner:
             self._purge(progress, hold_s=_REWRITE_HOLD_S)
             self.checkpoint_if_due(WHILE_MOUNTED)
             self._free_dead()
-            self._compact(compaction.BACKGROUND, progress, self.reaper.reap)
+            self._compact(compaction.BACKGROUND, progress, GRACE_S, make_room=lambda: False)
             self.reaper.reap()
 
     def collect(self, progress: Progress = no_progress, *, followed: bool = False) -> int:
         """Reclaim all that can be. Returns how many stripes could not be emptied."""
         grace_s = GRACE_S if followed else 0
+
+        def free_everything() -> bool:
+            self._committer.checkpoint(self._is_sound, shrink=True)
+            self._free_dead()
+            while followed and (wait_s := self.reaper.wait_s()):
+                progress("waiting for followers", int(GRACE_S - wait_s), int(GRACE_S))
+                self._world.sleep(min(wait_s, 0.5))
+            self.reaper.reap(grace_s)
+            return True
+
         with self.turn:
             self.reaper.reap(grace_s)
             self._committer.sync()
@@ -87,13 +102,8 @@ class Cleaner:
             self._free_dead()
             self.sweep(self._reader.roster.online())
             self.reaper.reap(grace_s)
-            stuck = self._compact(compaction.THOROUGH, progress, lambda: self.reaper.reap(grace_s))
-            self._committer.checkpoint(self._is_sound, shrink=True)
-            self._free_dead()
-            while followed and (wait_s := self.reaper.wait_s()):
-                progress("waiting for followers", int(GRACE_S - wait_s), int(GRACE_S))
-                self._world.sleep(min(wait_s, 0.5))
-            self.reaper.reap(grace_s)
+            stuck = self._compact(compaction.THOROUGH, progress, grace_s, free_everything)
+            free_everything()
             return stuck
 
     def sweep(self, members: Iterable[Member]) -> None:
@@ -117,10 +127,14 @@ class Cleaner:
     def checkpoint_if_due(self, limit: ReplayLimit) -> None:
         with self.turn:
             rows = self._catalog.storage.stripes(after=self._checkpointed_id)
-            sizes = [row.keyed.stripe.record_bytes for row in rows if row.kind == Kind.COMMIT]
+            commits = [row for row in rows if row.kind == Kind.COMMIT]
+            sizes = [row.keyed.stripe.record_bytes for row in commits]
             catalog_bytes = self._catalog.database.size_bytes
             too_many = len(sizes) > max(limit.commits, min(catalog_bytes >> 19, 1024))
-            if too_many or sum(sizes) > max(limit.record_bytes, catalog_bytes // 16):
+            too_long = sum(sizes) > max(limit.record_bytes, catalog_bytes // 16)
+            # Dead pages inside a commit cannot be freed while the replay needs that commit.
+            pinned = sum(row.keyed.stripe.record_offset - row.live_bytes for row in commits)
+            if too_many or too_long or pinned > max(limit.record_bytes, catalog_bytes):
                 self._committer.checkpoint(self._is_sound)
 
     def replace_head(self, image: Image) -> None:
@@ -190,7 +204,9 @@ class Cleaner:
                 )
             self._freed.clear()
 
-    def _compact(self, thrift: Thrift, progress: Progress, reap: Callable[[], None]) -> int:
+    def _compact(
+        self, thrift: Thrift, progress: Progress, grace_s: float, make_room: Callable[[], bool]
+    ) -> int:
         live = [row for row in self._settled() if row.live_bytes]
         if thrift is compaction.BACKGROUND:
             # Commits still needed for replay cannot be freed, and lost pages will not turn up.
@@ -199,18 +215,33 @@ class Cleaner:
             live = [row for row in live if not damage.is_untrustworthy(row.keyed.stripe.id)]
         chosen = compaction.worth_moving(live, self._reader.roster.settings, thrift)
         total, done, stuck = sum(row.live_bytes for row in chosen), 0, 0
-        emptied: list[StripeRow] = []
-        round_end = _ROUND_BYTES
-        for row in chosen:
-            progress("moving data", done, total)
-            stuck += not self._compactor.empty(row.keyed.stripe.id)
-            emptied.append(row)
-            done += row.live_bytes
-            if done >= round_end or row is chosen[-1]:
-                # Inside a commit the moved pages would just make one more tiny stripe.
-                with self._catalog.lock:
-                    self._packer.seal()
-                self._free_dead(emptied)
-                reap()
-                emptied, round_end = [], done + _ROUND_BYTES
+        waiting = deque(chosen)
+        while waiting:
+            wanted = waiting[0].live_bytes
+            if (room := self._room(wanted)) < wanted and not (
+                make_room() and (room := self._room(wanted)) >= wanted
+            ):
+                if thrift is compaction.BACKGROUND:
+                    break
+                raise Refused(errno.ENOSPC, _NO_ROOM)
+            emptied: list[StripeRow] = []
+            round_end = done + max(wanted, min(room, _ROUND_BYTES))
+            while waiting and done + waiting[0].live_bytes <= round_end:
+                progress("moving data", done, total)
+                emptied.append(row := waiting.popleft())
+                stuck += not self._compactor.empty(row.keyed.stripe.id)
+                done += row.live_bytes
+            # Inside a commit the moved pages would just make one more tiny stripe.
+            with self._catalog.lock:
+                self._packer.seal()
+            self._free_dead(emptied)
+            self.reaper.reap(grace_s)
         return stuck
+
+    def _room(self, wanted: int) -> int:
+        """What a round may write. A stripe that does not fit would hold up every later commit."""
+        space.measure(self._reader.roster)
+        room = space.capacity(self._reader.roster, with_reserve=True)
+        sizes = (room.free_bytes, room.admissible_bytes)
+        whole, degraded = (size * 7 // 8 - self._packer.pending_bytes for size in sizes)
+        return whole if whole >= wanted else degraded

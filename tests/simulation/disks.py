@@ -50,6 +50,7 @@ class Wire:
         self.late = late
         self.dead = self.cut_off = False
         self._countdown, self._event = 0, None
+        self._last_batch = None
 
     def open_backend(self, url):
         return Link(url, self.disks.setdefault(url, Disk()), self)
@@ -68,12 +69,16 @@ class Wire:
         """As with a death amid parallel requests: any subset lands, and no answer comes back."""
         self.cut_off = True
 
-    def tick(self):
+    def tick(self, batch=None):
+        """`batch` is the same for changes that are sent together."""
         if self._event is not None:
             self._countdown -= 1
             if self._countdown < 0:
                 event, self._event = self._event, None
                 event()
+        if self.cut_off and batch:
+            self._last_batch = self._last_batch or batch
+            self.dead |= batch != self._last_batch
         if self.dead:
             raise Crash
 
@@ -92,10 +97,12 @@ class Link:
         return []
 
     def put(self, name, parts, *, replace=False, proof=b""):
-        self._change(partial(self._disk.put, name, b"".join(parts), replace))
+        self._change(
+            partial(self._disk.put, name, b"".join(parts), replace), name.partition(".")[0]
+        )
 
     def delete(self, name):
-        self._change(partial(self._disk.delete, name))
+        self._change(partial(self._disk.delete, name), "delete")
 
     def get(self, name, offset, length, *, fresh=False):
         self._reach()
@@ -125,9 +132,9 @@ class Link:
         if self._disk.offline or self._wire.cut_off:
             raise Unreachable("no answer")
 
-    def _change(self, change):
+    def _change(self, change, batch):
         disk, wire = self._disk, self._wire
-        wire.tick()
+        wire.tick(batch)
         if disk.offline or disk.read_only:
             raise Unreachable("takes no change")
         if wire.cut_off or (disk.flaky and wire.random.random() < 0.3):

@@ -17,6 +17,7 @@ from dispersal.upkeep import membership
 from tests.simulation.disks import Crash
 from tests.simulation.hosts import Site
 from tests.simulation.model import EMPTY, Model, state_of
+from verify.check import verify
 
 STEPS = 12
 
@@ -59,6 +60,7 @@ class Story:
             self.hurt_disk: 2,
             self.mend_disks: 1.5,
             self.restore_disk: 1,
+            self.repair: 0.5,
         }
         self.events = {
             event: weight
@@ -215,8 +217,6 @@ class Story:
             opening.model.durably(opening.volume.close)
         finally:
             opening.volume = None
-            # A goodbye can name a commit that has only just reached the quorum.
-            self.degraded |= opening.wire.cut_off
 
     def follow(self, opening):
         """A follower gives a state that a writer has been in, or an error."""
@@ -272,6 +272,11 @@ class Story:
             )
             self.bury(old)
 
+    def repair(self, opening):
+        level = self.random.choice(["signatures", "signatures", "full"])
+        report = verify(opening.volume, level, repair=True)
+        assert self.degraded or opening.wire.cut_off or not report.damaged, "a false alarm"
+
     def hurt_disk(self, opening):
         self.degraded = True
         disk = self.site.disks[self.random.choice(self.site.file.backends)]
@@ -311,15 +316,16 @@ class Story:
         assert self.writer is not None, "the volume takes no writes with every backend back"
         volume = self.writer.volume
         check_counts(volume)
+        if self.degraded and not is_whole(volume, site.disks):
+            verify(volume, "signatures", repair=True)
         spare = 0 if volume.settings.single_provider else spare_of(volume)
         urls, state = volume.roster.urls, self.model.now
         before = {url: dict(disk.objects) for url, disk in site.disks.items()}
         if volume.state.directory and self.random.random() < 0.5:
             return self.roll_back_all(before)
-        whole = is_whole(volume, site.disks)
-        assert whole or self.degraded, "a crash alone has cost redundancy"
+        assert is_whole(volume, site.disks), "a crash or a repair left too little redundancy"
         self.bury(self.writer)
-        for url in self.random.sample(urls, spare if whole else 0):
+        for url in self.random.sample(urls, spare):
             site.disks[url].offline = True
         reader = site.new_process()
         assert state_of(site.open(reader)) == state

@@ -1,0 +1,165 @@
+"""Pools, and changing the backends or the code of a volume."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from backends.protocol import StrewfsError
+from dispersal.commits.gate import Refused
+from dispersal.layout import Layout
+from dispersal.members.roster import TooFewBackends
+from dispersal.progress import no_progress
+from dispersal.upkeep import cleaner, membership
+from dispersal.world import Threads
+from tests.support.volumes import Cluster, random_bytes, read_file, write_file
+
+MIB = 1 << 20
+FILES = {f"file{number}": random_bytes(100_000 + number, number) for number in range(4)}
+
+
+class Killed(BaseException):
+    pass
+
+
+def filled(*layout, **options):
+    cluster = Cluster(*layout, **options)
+    with cluster.open(write=True) as volume:
+        for path, data in FILES.items():
+            write_file(volume, path, data)
+            volume.sync()
+    return cluster
+
+
+def assert_survives(cluster, count, files=FILES):
+    for lost in itertools.combinations(cluster.file.backends, count):
+        for url, place in cluster.places.items():
+            place.offline = url in lost
+        with cluster.open() as volume:
+            assert not volume.circumstances.doubt
+            assert all(read_file(volume, path) == data for path, data in files.items())
+    for place in cluster.places.values():
+        place.offline = False
+
+
+def kill_when_moving(after):
+    calls = itertools.count()
+
+    def progress(phase, done, total):
+        if phase == "moving data" and next(calls) == after:
+            raise Killed
+
+    return progress
+
+
+def test_a_pool_of_unequal_backends_fills_by_free_space_and_survives_any_two(monkeypatch):
+    monkeypatch.setattr("dispersal.stripes.write._FRAGMENT_BYTES", 1 << 16)
+    monkeypatch.setattr("dispersal.commits.committer.INLINE_BYTES", 0)
+    cluster, files = Cluster(Layout("keyless", 2, 2), 6), {}
+    for backend, size in zip(cluster.backends, [4, 4, 2, 2, 2, 2], strict=True):
+        backend.capacity_bytes = size * MIB
+    with cluster.open(write=True) as volume, pytest.raises(Refused, match="full"):
+        for number in range(100):
+            write_file(volume, f"file{number}", data := random_bytes(2 << 16, number))
+            files[f"file{number}"] = data
+            volume.sync()
+            volume.writer.measure_room()
+    assert all(each.space().free_bytes < each.capacity_bytes / 4 for each in cluster.backends)
+    assert_survives(cluster, 2, files)
+
+
+def test_four_plus_two_becomes_six_plus_three_under_load_and_then_any_three_may_go():
+    cluster, files = filled(runner=Threads), dict(FILES)
+
+    def grow():
+        for number in (6, 7, 8):
+            membership.add_backend(volume, f"memory://{number}", cluster.save)
+        membership.reshape(volume, 6, 3, no_progress)
+
+    with cluster.open(write=True, cache_bytes=0) as volume, ThreadPoolExecutor(1) as pool:
+        growing, turn = pool.submit(grow), 0
+        while not growing.done():
+            turn += 1
+            files["busy"] = random_bytes(30_000, -turn)
+            write_file(volume, "busy", files["busy"])
+            volume.sync()
+            assert all(read_file(volume, path) == data for path, data in files.items())
+        growing.result()
+    assert_survives(cluster, 3, files)
+    for place in list(cluster.places.values())[:4]:
+        place.offline = True
+    with pytest.raises(TooFewBackends, match="6 of the 9"):
+        cluster.open()
+
+
+def test_a_killed_reshape_is_finished_by_running_it_again(monkeypatch):
+    monkeypatch.setattr(cleaner, "_ROUND_BYTES", 1)
+    cluster = filled()
+    volume = cluster.open(write=True)
+    with pytest.raises(Killed):
+        membership.reshape(volume, 3, 3, kill_when_moving(after=2))
+    volume.abandon()
+    assert_survives(cluster, 2)
+    with cluster.open(write=True, take_over=True) as volume:
+        membership.reshape(volume, 3, 3, no_progress)
+    assert_survives(cluster, 3)
+
+
+@pytest.mark.parametrize("dead", [False, True])
+def test_a_killed_removal_is_finished_by_running_it_again(dead):
+    cluster = filled(Layout("keyless", 4, 2), 7)
+    leaving = cluster.backends[2]
+    leaving.objects["photos/mine.jpg"] = b"foreign"
+    leaving.offline = dead
+    volume = cluster.open(write=True)
+    with pytest.raises(Killed):
+        member = volume.roster.by_slot[2]
+        membership.remove_backend(volume, member, cluster.save, kill_when_moving(after=1))
+    volume.abandon()
+    with cluster.open(write=True, take_over=True) as volume:
+        membership.remove_backend(volume, volume.roster.by_slot[2], cluster.save, no_progress)
+    assert leaving.url not in cluster.file.backends
+    assert dead or list(leaving.objects) == ["photos/mine.jpg"]
+    assert_survives(cluster, 2)
+
+
+@pytest.mark.parametrize("second_try", ["memory://6", "memory://other"])
+def test_after_a_killed_addition_the_same_or_another_place_can_be_added(second_try):
+    def save_and_die(urls):
+        cluster.save(urls)
+        raise Killed
+
+    cluster = filled()
+    with cluster.open(write=True) as volume, pytest.raises(Killed):
+        membership.add_backend(volume, "memory://6", save_and_die)
+    with cluster.open(write=True) as volume:
+        membership.add_backend(volume, second_try, cluster.save)
+        assert volume.roster.by_slot[6].url == second_try == cluster.file.backends[-1]
+    assert_survives(cluster, 2)
+
+
+def test_labels_that_a_crash_left_behind_catch_up_at_the_next_opening(monkeypatch):
+    cluster = filled()
+    with cluster.open(write=True) as volume:
+        monkeypatch.setattr(volume.roster, "heal_labels", list)
+        membership.add_backend(volume, "memory://6", cluster.save)
+    with cluster.open(write=True) as volume:
+        assert len(volume.roster.writable()) == 7
+    with cluster.open() as volume:
+        assert not any(member.label_fault for member in volume.roster.members)
+
+
+def test_changes_that_would_not_work_are_refused_and_change_nothing():
+    cluster = filled()
+    cluster.places["memory://taken"] = Cluster().backends[0]
+    with cluster.open(write=True) as volume:
+        before = volume.settings
+        with pytest.raises(StrewfsError, match="needs 6 backends"):
+            membership.remove_backend(volume, volume.roster.by_slot[0], cluster.save, no_progress)
+        with pytest.raises(StrewfsError, match="needs 9 backends"):
+            membership.reshape(volume, 6, 3, no_progress)
+        with pytest.raises(StrewfsError, match="already a backend"):
+            membership.add_backend(volume, "memory://1", cluster.save)
+        with pytest.raises(StrewfsError, match="another volume"):
+            membership.add_backend(volume, "memory://taken", cluster.save)
+        assert volume.settings == before
