@@ -30,6 +30,7 @@ SUITE = Suite(
         Workload("overwrite", bulk.overwrite),
         Workload("parallel", bulk.parallel),
         Workload("latency", manners.latency, ["ext4", "strewfs", "juicefs"]),
+        Workload("scrubber", manners.scrubber, _OURS),
         Workload("idle", manners.idle, _OURS),
         Workload("startup", manners.startup, _OURS),
     ],

@@ -1,6 +1,7 @@
 """How a mount behaves beside its main work: under load, at rest, and while it scrubs."""
 
 import os
+import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from contrib.bench import machine
 from contrib.bench.machine import timed
 from contrib.bench.model import Figure
 from contrib.bench.systems.base import System
-from contrib.bench.systems.strewfs import Strewfs
+from contrib.bench.systems.strewfs import COMMAND, Strewfs
 from contrib.bench.workloads import bulk, small
 
 _PAUSE_S = 0.004
@@ -57,3 +58,29 @@ def startup(system: Strewfs) -> Iterator[Figure]:
     yield Figure("strewfs status, mounted", typical("status", system.file), "s")
     system.unmount()
     yield Figure("strewfs status, not mounted", typical("status", system.file), "s")
+
+
+def scrubber(system: Strewfs) -> Iterator[Figure]:
+    """Cold reads and writes in the middle of a pass, in turns with the same under `noscrub`."""
+    path, data = bulk.large_file(system)
+    usual_options, log = system.options, system.folder / "log"
+    reads, writes = {True: [], False: []}, {True: [], False: []}
+    for scrubbing in (False, True, True, False, False, True):
+        system.unmount()
+        log.unlink()
+        eager = [sys.executable, "-m", "contrib.bench.systems.eager"]
+        system.launcher = eager if scrubbing else COMMAND
+        system.options = usual_options if scrubbing else f"{usual_options},noscrub"
+        new = bulk.fresh(len(data))
+        system.mount()
+        time.sleep(1.5)
+        while scrubbing and "at level" not in log.read_text():  # Proof that it is at work.
+            time.sleep(0.1)
+        machine.drop_caches(system.folder)
+        reads[scrubbing].append(len(data) / timed(bulk.load, path))
+        writes[scrubbing].append(bulk.write_rate(system, system.path / "new", new))
+        (system.path / "new").unlink()
+        system.run("gc", system.file)
+    for work, rates in (("reads", reads), ("writes", writes)):
+        cost = 1 - median(rates[True]) / median(rates[False])
+        yield Figure(f"scrubber's cost to {work}", 100 * cost, "%")

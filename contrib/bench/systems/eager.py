@@ -1,0 +1,17 @@
+"""The `strewfs` command with a scrubber that never rests between passes.
+
+Its level, its rate and its way of yielding are the usual ones. A real mount's first pass comes
+minutes after mounting and the next one hours later, so a short trial would meet none.
+"""
+
+from functools import partial
+
+from fsmount.cli.main import main
+from verify import scrubber
+
+if __name__ == "__main__":
+    scrubber.TICK_S = 0.01
+    scrubber.Scrubber = partial(
+        scrubber.Scrubber, plan=scrubber.Plan(first_delay_s=0, interval_s=0)
+    )
+    main()
