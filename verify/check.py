@@ -29,16 +29,17 @@ def verify(
     # Labels first, since a place without one takes no fragments.
     tally.findings += structure.check_labels(volume, repair)
     leftovers = structure.Leftovers(volume)
-    tally.findings += structure.check_catalog(volume)
+    catalog_findings = structure.start_checking_catalog(volume)
     inspection = Inspection(volume, Method(level, repair, sample), tally, file)
     look_at(inspection, inspection.stripes(), volume.catalog.storage.stored_bytes(), progress)
     tally.notes += leftovers.notes()
+    tally.findings += catalog_findings.result()
     inspection.settle(progress)
     with file.edit() as ledger:
         cursor, now_s = Cursor(turn, has_gaps=tally.has_gaps), volume.world.now_ns() / 1e9
         sampling.end_turn(ledger.track(sampling.WHOLE), level, cursor, now_s)
         ledger.forget_freed(volume.catalog.storage.has_stripe)
-    return tally.report(level, repair, sample and sample.promise)
+    return tally.report(level, repair, sample.promise if sample else None)
 
 
 def look_at(

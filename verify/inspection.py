@@ -97,7 +97,7 @@ class Inspection:
         """
         if not self._suspects:
             return
-        self._volume.refresh()
+        structure.catch_up(self._volume)
         excused_id = self._excused_commit()
         first, self._suspects = self._suspects, {}
         for verdict in first.values():
@@ -150,7 +150,7 @@ class Inspection:
         return [caught.get(verdict.stripe.id, verdict) for verdict in second]
 
     def _conclude(self, verdicts: Sequence[Verdict], excused_id: int) -> None:
-        self._volume.refresh()
+        structure.catch_up(self._volume)
         storage = self._volume.catalog.storage
         with self._ledger.edit() as ledger:
             for verdict in verdicts:
@@ -222,6 +222,9 @@ class Inspection:
         )
         everyone, noted = self._online(stripe), self._volume.damage.of(stripe.id)
         cheap = {i: m for i, m in everyone.items() if i in noted or m not in self._method.spared}
+        # Under perfect secrecy a share to spare is what keeps the data from being formed.
+        if len(cheap.keys() - noted) < stripe.layout.needed + (stripe.layout.secrecy == "perfect"):
+            cheap = everyone
         verdict = examine(cheap)
         if cheap != everyone and (verdict.is_lost or verdict.doubt or verdict.margin < 0):
             again = examine(self._online(stripe))

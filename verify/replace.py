@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import replace
 
 from backends import locate
 from backends.protocol import StrewfsError
@@ -18,6 +17,7 @@ from verify.check import look_at
 from verify.inspection import Inspection, Method
 from verify.ledger import LedgerFile, recall_damage
 from verify.report import EVERYTHING
+from verify.structure import catch_up
 from verify.tally import Tally
 
 # After the first, a round only picks up what a writer stored meanwhile.
@@ -89,9 +89,9 @@ def _admit(volume: Volume) -> None:
 
 def _fill(volume: Volume, new: Member, standby: Member | None, progress: Progress) -> list[str]:
     recall_damage(volume)
-    method = Method("signatures", repair=True)
-    if standby is not None:
-        method = replace(method, standbys={new.slot: standby})
+    costly = {member for member in volume.roster.members if member.costly and member is not new}
+    spared = costly if len(costly) < volume.settings.layout.spare else set()
+    method = Method("signatures", True, None, spared, {new.slot: standby} if standby else {})
     tally, file, seen = Tally(volume), LedgerFile(volume.state.directory), set[int]()
     inspection = Inspection(volume, method, tally, file)
 
@@ -102,7 +102,7 @@ def _fill(volume: Volume, new: Member, standby: Member | None, progress: Progres
         return due
 
     for _ in range(_ROUNDS):
-        volume.refresh()
+        catch_up(volume)
         rows = filter(is_due, inspection.stripes())
         look_at(inspection, rows, volume.catalog.storage.stored_bytes(), progress)
         inspection.settle(progress, catalog_first=True)

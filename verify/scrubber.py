@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
+from dispersal.catalog.consistency import newest_stripe_id
 from dispersal.catalog.storage import StripeRow
 from dispersal.members.member import Member
 from dispersal.progress import Cancelled
@@ -111,7 +112,7 @@ class Scrubber:
     def scrub(self, pace: Pace, level: str | None = None) -> Report:
         """One pass with repair, or the rest of one that was stopped."""
         volume, shard, level = self._volume, self._plan.shard, level or self.level
-        volume.refresh()
+        structure.catch_up(volume)
         recall_damage(volume)
         with self._file.edit() as ledger:
             secret, track = sampling.secret_of(ledger, volume.world.random), ledger.track(shard)
@@ -135,8 +136,10 @@ class Scrubber:
             track.costly_s = track.costly_s if is_sparing else self._now_s()
             sampling.end_turn(track, level, cursor, self._now_s())
             ledger.forget_freed(volume.catalog.storage.has_stripe)
-        report = tally.report(level, True, sample and sample.promise, self._is_alone)
+        report = tally.report(level, True, sample.promise if sample else None, self._is_alone)
         self._has_reported = True
+        if self._is_alone:
+            self._healer.put_off(volume.damage.stripes())
         log.info(
             "checked %s at level %s, reading %s: %d findings, of which %d are left",
             *(size_text(report.stored_bytes), level, size_text(report.bytes_read)),
@@ -173,7 +176,7 @@ class Scrubber:
         self, inspection: Inspection, method: Method, after_id: int
     ) -> Iterator[tuple[list[StripeRow], int]]:
         """About a second's work each. A pass ends at the stripe that was newest when it began."""
-        last_id = self._volume.catalog.position.commit_id
+        last_id = newest_stripe_id(self._volume.catalog.database)
         batch, cost_bytes = list[StripeRow](), 0
         for row in inspection.stripes(after_id):
             if row.keyed.stripe.id > last_id:

@@ -1,5 +1,6 @@
 """The checks that read no fragment: labels, the catalog, and objects that belong to nothing."""
 
+import contextlib
 from collections.abc import Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 from backends.protocol import Backend
 from dispersal.catalog import consistency
 from dispersal.catalog.catalog import Catalog
+from dispersal.commits.checkpoint import CheckpointLost
 from dispersal.commits.lease import list_marks
 from dispersal.members.label import Label, identify
 from dispersal.members.member import Member, gather
@@ -14,6 +16,19 @@ from dispersal.stripes import fragment
 from dispersal.text import printable, size_text
 from dispersal.volume import Volume
 from verify.report import CATALOG, LABEL, Finding
+
+_CATCH_UP_TRIES = 5
+
+
+def catch_up(volume: Volume) -> bool:
+    """Refresh, and insist: cleaning can delete a commit between its listing and its reading."""
+    for _ in range(_CATCH_UP_TRIES if volume.writer is None else 0):
+        with contextlib.suppress(CheckpointLost):
+            if volume.refresh():
+                return True
+            if not volume.has_news():
+                break
+    return False
 
 
 def reread_labels(volume: Volume, members: list[Member]) -> None:
@@ -32,7 +47,7 @@ def check_labels(volume: Volume, repair: bool) -> list[Finding]:
     if not any(member.label_fault for member in roster.online()):
         return []
     # Labels lag for a moment whenever a writer changes the settings.
-    volume.refresh()
+    catch_up(volume)
     reread_labels(volume, [member for member in roster.online() if member.label_fault])
     faults = {member: member.label_fault for member in roster.online() if member.label_fault}
     healed = roster.heal_labels() if repair else []
@@ -45,7 +60,8 @@ def check_labels(volume: Volume, repair: bool) -> list[Finding]:
 def check_catalog(volume: Volume) -> Iterator[Finding]:
     """The commits have proven their order, by seal and parent, as opening replayed them."""
     catalog = volume.catalog
-    if volume.circumstances.doubt:
+    # A doubt that a later commit dispels came from opening in the middle of a writer's work.
+    if volume.circumstances.doubt and not catch_up(volume):
         yield Finding("", CATALOG, printable(volume.circumstances.doubt))
     for problem in consistency.problems(catalog.database):
         yield Finding("", CATALOG, f"contradicts itself: {problem}")
@@ -57,13 +73,26 @@ def check_catalog(volume: Volume) -> Iterator[Finding]:
     yield from (Finding("", CATALOG, f"does not describe its {what}") for what in unknown)
 
 
+def start_checking_catalog(volume: Volume) -> Future[list[Finding]]:
+    """SQLite works without the interpreter's lock, so this overlaps with reading fragments."""
+    runner = volume.world.runner("catalog", 1)
+    try:
+        return runner.submit(lambda: list(check_catalog(volume)))
+    finally:
+        runner.close()
+
+
 def is_unfinished(volume: Volume) -> bool:
-    """Whether the writer of the newest commit has yet to say goodbye, as of now."""
+    """Whether the newest commit's writer has, as of now, neither vouched for it nor left."""
     if volume.writer is not None:
         return False
-    term = fragment.term_of(volume.catalog.position.commit_id)
+    head_id = volume.catalog.position.commit_id
     marks = volume.roster.ask(volume.roster.online(), list_marks).results.values()
-    return not any(mark.is_release and mark.term == term for each in marks for mark in each)
+    return not any(
+        mark.term == fragment.term_of(head_id) and (mark.is_release or mark.acknowledged >= head_id)
+        for each in marks
+        for mark in each
+    )
 
 
 class Leftovers:

@@ -78,6 +78,10 @@ def problems(database: Database) -> Iterator[str]:
             yield f"{count} {rule} (the first has id {first})"
 
 
+def newest_stripe_id(database: Database) -> int:
+    return database.value("SELECT max(id) FROM stripe") or 0
+
+
 def pages_in(database: Database, stripe_id: int) -> list[Page]:
     """All that the catalog knows to lie in a stripe, in use or not."""
     sql = f"SELECT {PAGE_COLUMNS} FROM page WHERE stripe = ? ORDER BY offset"

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from dispersal import keys
 from dispersal.catalog.storage import Kind
 from dispersal.stripes.fragment import pack_front
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
@@ -75,11 +74,6 @@ def documented():
     rows = [[cell.strip(" `") for cell in line] for line in lines if len(line) == 5]
     assert ["damage", *LEVELS] in rows
     return {row[0]: dict(zip(LEVELS, row[1:], strict=True)) for row in rows if row[0] in HARMS}
-
-
-@pytest.fixture(autouse=True)
-def quick_passphrase(monkeypatch):
-    monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)
 
 
 @pytest.mark.parametrize("place", ["data", "parity", "commit"])

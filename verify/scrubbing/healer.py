@@ -63,7 +63,7 @@ class Healer:
         try:
             inspection.settle()
         finally:
-            self._put_off(due)
+            self.put_off(due)
         report = tally.report(method.level, True, None, name_files)
         return report if is_news or any(found.repaired for found in report.damaged) else None
 
@@ -84,9 +84,7 @@ class Healer:
         return True
 
     def _due(self) -> list[Stripe]:
-        volume, now = self._volume, self._volume.world.monotonic()
-        # Repair needs no lease, but a writer knows best whether a backend takes writes.
-        ready = frozenset(volume.roster.writable() if volume.writer else volume.roster.online())
+        volume, now, ready = self._volume, self._volume.world.monotonic(), self._ready_members()
         if ready == self._ready and now < self._quiet_until:
             return []
         self._ready, noted = ready, volume.damage.stripes()
@@ -96,6 +94,11 @@ class Healer:
         )
         self._quiet_until = now if due else now + len(noted) // _STRIPES_PER_IDLE_S
         return due
+
+    def _ready_members(self) -> frozenset[Member]:
+        """Repair needs no lease, but a writer knows best whether a backend takes writes."""
+        roster = self._volume.roster
+        return frozenset(roster.writable() if self._volume.writer else roster.online())
 
     def _is_due(self, stripe: Stripe, now: float) -> bool:
         damage, seated = self._volume.damage, self._volume.roster.by_slot
@@ -109,8 +112,9 @@ class Healer:
             return True
         return now >= last.retry_at or indices != last.indices or not self._ready <= last.ready
 
-    def _put_off(self, tried: list[Stripe]) -> None:
-        volume, now = self._volume, self._volume.world.monotonic()
+    def put_off(self, tried: list[Stripe]) -> None:
+        """Those that are still damaged get a rest, which grows with each attempt."""
+        volume, now, ready = self._volume, self._volume.world.monotonic(), self._ready_members()
         for stripe in tried:
             last = self._attempts.pop(stripe.id, None)
             # A checkpoint's stripes enter the catalog a moment after they are written.
@@ -120,4 +124,4 @@ class Healer:
             indices = volume.damage.of(stripe.id)
             if indices or volume.damage.is_untrustworthy(stripe.id):
                 delay_s = min(LAST_RETRY_S, 4 * last.delay_s) if last else FIRST_RETRY_S
-                self._attempts[stripe.id] = _Attempt(indices, self._ready, delay_s, now + delay_s)
+                self._attempts[stripe.id] = _Attempt(indices, ready, delay_s, now + delay_s)

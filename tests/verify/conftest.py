@@ -1,0 +1,8 @@
+import pytest
+
+from dispersal import keys
+
+
+@pytest.fixture(autouse=True)
+def quick_passphrase(monkeypatch):
+    monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)

@@ -1,0 +1,138 @@
+"""Replacing a backend: from few survivors, again after an interruption, and while writing."""
+
+from itertools import combinations
+
+import pytest
+
+from backends.protocol import StrewfsError
+from dispersal.catalog.storage import Kind
+from dispersal.progress import Cancelled, no_progress
+from tests.support.volumes import LAYOUTS, random_bytes, write_file
+from tests.verify.harm import assert_readable, check, filled, targets
+from verify.replace import replace_backend
+
+NEW = "memory://new"
+
+
+def replace_slot(cluster, slot, url=NEW, progress=no_progress, write=False):
+    with cluster.open(write=write) as volume:
+        return replace_backend(volume, volume.roster.by_slot[slot], url, cluster.save, progress)
+
+
+def stored(backend):
+    return {name: data for name, data in backend.objects.items() if name[0] in "sc"}
+
+
+def cancel_after(count):
+    calls = iter(range(count))
+
+    def progress(task, done, total):
+        if task == "repairing" and next(calls, None) is None:
+            raise Cancelled
+
+    return progress
+
+
+@pytest.mark.parametrize("mode", [mode for mode in LAYOUTS if mode != "single-provider"])
+def test_the_new_place_gets_the_same_fragments_from_the_fewest_survivors(mode):
+    layout, count = LAYOUTS[mode]
+    cluster = filled(layout, count)
+    for backend in cluster.backends[: layout.spare]:
+        backend.offline = True
+    assert replace_slot(cluster, 0) == ["other damage is left; see: strewfs verify"]
+    assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
+    assert NEW in cluster.file.backends and "memory://0" not in cluster.file.backends
+
+
+def test_afterwards_any_two_backends_can_be_lost():
+    cluster = filled()
+    cluster.backends[1].objects.clear()
+    assert replace_slot(cluster, 1, "memory://1") == []
+    assert check(cluster).exit_code == 0
+    for pair in combinations(cluster.backends, 2):
+        for backend in cluster.backends:
+            backend.offline = backend in pair
+        assert_readable(cluster)
+
+
+def test_an_interrupted_replacement_has_done_commits_first_and_resumes():
+    small = {f"/{n}": random_bytes(2000, n) for n in range(12)}
+    cluster = filled(files={"/big": random_bytes(1100_000)} | small)
+    cluster.backends[0].offline = True
+    with pytest.raises(Cancelled):
+        replace_slot(cluster, 0, progress=cancel_after(1))
+    new = cluster.places[NEW]
+    begun, puts = set(stored(new)), new.traffic.puts
+    assert begun and all(name.startswith("commits/") for name in begun)
+    replace_slot(cluster, 0)
+    assert stored(new) == stored(cluster.backends[0])
+    assert new.traffic.puts - puts == len(stored(new).keys() - begun) + 1  # And the label.
+
+
+@pytest.mark.parametrize("named_again", ["memory://0", NEW])
+def test_an_old_backend_that_works_stays_a_source_across_an_interruption(named_again):
+    cluster = filled()
+    for backend in cluster.backends[4:]:
+        backend.offline = True
+    with pytest.raises(Cancelled):
+        replace_slot(cluster, 0, progress=cancel_after(0))
+    assert_readable(cluster)
+    with cluster.open() as volume:
+        old = next(
+            m for m in volume.roster.members + volume.roster.strangers if m.url == named_again
+        )
+        warnings = replace_backend(volume, old, NEW, cluster.save, no_progress)
+    assert "memory://0 is no longer used" in warnings[-1]
+    assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
+    assert len(cluster.file.backends) == 6
+
+
+def test_a_single_provider_is_copied():
+    cluster = filled(*LAYOUTS["single-provider"])
+    replace_slot(cluster, 0)
+    assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
+
+
+def test_rot_on_the_old_backend_is_not_copied():
+    cluster = filled()
+    sound, target = stored(cluster.backends[0]), targets(cluster)[0]
+    target.lie(target.stripe.placement.index(0))
+    commit = targets(cluster, Kind.COMMIT)[0]
+    commit.rot(commit.stripe.placement.index(0))
+    replace_slot(cluster, 0)
+    assert stored(cluster.places[NEW]) == sound
+
+
+def test_a_writer_goes_on_and_sends_to_the_new_place():
+    cluster = filled()
+    cluster.backends[3].offline = True
+    with cluster.open(write=True) as volume:
+        names = iter(range(4))
+
+        def keep_writing(task, done, total):
+            if (name := next(names, None)) is not None:
+                write_file(volume, f"/during{name}", random_bytes(9000, name))
+                volume.sync()
+
+        replace_backend(volume, volume.roster.by_slot[3], NEW, cluster.save, keep_writing)
+        write_file(volume, "/after", b"more")
+        assert volume.settings.seats[3].place == NEW
+    assert check(cluster).exit_code == 0
+
+
+def test_what_cannot_be_rebuilt_is_an_error():
+    cluster = filled()
+    target = targets(cluster)[0]
+    target.remove(0, 1)
+    target.backend(2).offline = True
+    with pytest.raises(StrewfsError, match="lacks 1 fragments"):
+        replace_slot(cluster, target.stripe.placement[2])
+
+
+def test_a_place_that_is_in_use_is_refused():
+    cluster, other = filled(), filled()
+    cluster.places["memory://theirs"] = other.backends[0]
+    for url, why in (("memory://2", "already a backend"), ("memory://theirs", "another volume")):
+        with pytest.raises(StrewfsError, match=why):
+            replace_slot(cluster, 0, url)
+    assert check(cluster).exit_code == 0
