@@ -86,6 +86,8 @@ class Database:
                 raise CatalogFailed(self.failure)
             try:
                 return self._connection.execute(sql, values).fetchall()
+            except UnicodeDecodeError:
+                raise Malformed("the catalog holds text that is not UTF-8") from None
             except _LOCAL_FAULTS as error:
                 raise self._fail(error) from None
 
@@ -125,7 +127,7 @@ class Database:
         stored = self.value("SELECT value FROM meta WHERE key = ?", (key,))
         try:
             return None if stored is None else msgspec.msgpack.decode(stored, type=kind)
-        except (msgspec.DecodeError, TypeError) as error:
+        except (msgspec.DecodeError, TypeError, UnicodeError, RecursionError) as error:
             raise Malformed(f"the catalog's {key} makes no sense ({error})") from None
 
     def set_meta(self, key: str, value: object) -> None:

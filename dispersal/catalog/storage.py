@@ -1,6 +1,7 @@
 """The catalog's account of pages and stripes, and of what still refers to them."""
 
 import enum
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -124,13 +125,15 @@ class Storage:
         return self._database.value("SELECT sum(stored_bytes) FROM stripe") or 0
 
     def _select(self, where: str, values: Sequence[int]) -> list[StripeRow]:
-        sql = (
-            f"SELECT descriptor, kind, live_bytes FROM stripe WHERE descriptor NOT NULL AND {where}"
-        )
-        try:
-            return [
-                StripeRow(_DESCRIPTOR.decode(descriptor), Kind(kind), live_bytes)
-                for descriptor, kind, live_bytes in self._rows(sql, values)
-            ]
-        except (msgspec.DecodeError, TypeError, ValueError) as error:
-            raise Malformed(f"the catalog's account of a stripe makes no sense ({error})") from None
+        sql = "SELECT id, descriptor, kind, live_bytes FROM stripe WHERE descriptor NOT NULL"
+        return [_stripe_row(*row) for row in self._rows(f"{sql} AND {where}", values)]
+
+
+def _stripe_row(stripe_id: int, descriptor: bytes, kind: int, live_bytes: int) -> StripeRow:
+    try:
+        row = StripeRow(_DESCRIPTOR.decode(descriptor), Kind(kind), operator.index(live_bytes))
+    except (msgspec.DecodeError, TypeError, ValueError) as error:
+        raise Malformed(f"the catalog's account of a stripe makes no sense ({error})") from None
+    if row.keyed.stripe.id != stripe_id:
+        raise Malformed(f"the catalog describes another stripe in place of {stripe_id:x}")
+    return row

@@ -13,6 +13,7 @@ from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import Page
 from dispersal.envelope import Malformed
 from dispersal.files.pending import Loaded
+from dispersal.settings import PAGE_SIZES
 from dispersal.stripes.coder import Coder
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.record import inflate
@@ -178,7 +179,7 @@ class PageStore:
 def runs(pages: Iterable[Page]) -> list[list[Page]]:
     """Groups that one ranged read each can fetch."""
     found: list[list[Page]] = []
-    for page in sorted(set(pages), key=lambda page: (page.stripe, page.offset)):
+    for page in sorted(map(_checked, set(pages)), key=lambda page: (page.stripe, page.offset)):
         last = found[-1][-1] if found else None
         if (
             last
@@ -189,6 +190,16 @@ def runs(pages: Iterable[Page]) -> list[list[Page]]:
         else:
             found.append([page])
     return found
+
+
+def _checked(page: Page) -> Page:
+    """The catalog came from the backends, and SQLite takes any value in any column."""
+    if not (
+        type(page.stripe) is type(page.offset) is type(page.stored) is type(page.length) is int
+        and 0 < page.stored <= page.length <= PAGE_SIZES[-1]
+    ):
+        raise Malformed(f"the catalog's account of page {page.id} makes no sense")
+    return page
 
 
 def _extent_bytes(run: Sequence[Page]) -> int:

@@ -114,8 +114,8 @@ def test_nothing_is_deleted_while_the_commit_that_frees_it_is_not_durable():
     remove(volume, "file")
     for backend in cluster.backends[:3]:
         backend.capacity_bytes = 0
-    for clean in (volume.writer.cleaner.tidy, lambda: volume.writer.cleaner.sweep(members)) * 2:
-        members = volume.roster.online()
+    cleaner = volume.writer.cleaner
+    for clean in (cleaner.tidy, lambda: cleaner.sweep(volume.roster.online())) * 2:
         with pytest.raises(Refused):
             clean()
         clock.wait(GRACE_S)
