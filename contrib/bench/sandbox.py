@@ -24,12 +24,13 @@ def scratch() -> Path | None:
     """The run's directory, or None outside the namespaces."""
     if _VARIABLE not in os.environ:
         return None
+    folder = Path(os.environ[_VARIABLE])
     # Our copy of somebody else's FUSE mount would keep it alive after they unmount it.
     for line in Path("/proc/self/mounts").read_bytes().splitlines():
         _, where, kind, *_ = line.split()
-        if kind == b"fuse.strewfs":
+        if kind in (b"fuse.strewfs", b"fuseblk") and not folder.is_relative_to(os.fsdecode(where)):
             ctypes.CDLL(None).umount2(where, _MNT_DETACH)
-    return Path(os.environ[_VARIABLE])
+    return folder
 
 
 def run_inside(parent: Path) -> int:
