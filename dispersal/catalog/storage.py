@@ -84,6 +84,12 @@ class Storage:
         """Pages may refer to it from now on; `describe` completes it."""
         self._rows("INSERT OR IGNORE INTO stripe VALUES (?, 0, 0, 0, NULL)", (stripe_id,))
 
+    def renumber_stripe(self, old_id: int, new_id: int) -> None:
+        """For a stripe that never became durable. Its pages keep their offsets."""
+        self.open_stripe(new_id)
+        self._rows("UPDATE page SET stripe = ? WHERE stripe = ?", (new_id, old_id))
+        self.free_stripe(old_id)
+
     def describe(self, keyed: KeyedStripe, kind: Kind) -> None:
         self._rows(
             "UPDATE stripe SET kind = ?, stored_bytes = ?, descriptor = ? WHERE id = ?",

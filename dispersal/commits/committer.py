@@ -136,6 +136,12 @@ class Committer:
             self._send_cut()
             # Most of the staging happens here, outside the lock; the rest inside.
             self._stage()
+            if len(self._roster.settings.seats) > self._roster.settings.layout.width:
+                # A cut fixes where its stripes lie, so a pool finds failed backends before it.
+                with self._catalog.lock:
+                    if self._packer.open_bytes > INLINE_BYTES:
+                        self._packer.seal()
+                self._packer.reroute()
             with self._catalog.lock:
                 self._stage()
                 if always or self._catalog.database.pending_changes:

@@ -15,6 +15,7 @@ from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
 from dispersal.world import World
 
 PARALLEL_STRIPES = 4
+_REROUTES = 3
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Parcel:
 
 
 class Packer:
-    """All but `finish` and `wait_for_room` need the catalog's lock held."""
+    """Those methods that wait must not hold the catalog's lock, and all others need it."""
 
     def __init__(
         self, catalog: Catalog, roster: Roster, damage: Damage, term: int, world: World
@@ -83,10 +84,7 @@ class Packer:
     def seal(self) -> None:
         """Send the open stripe off as it is."""
         if (parcel := self._open) is not None:
-            parcel.keyed = new_stripe(self._roster, parcel.id, parcel.length, self._world)
-            self._catalog.storage.describe(parcel.keyed, Kind.DATA)
-            self._open = None
-            parcel.attempt = self._runner.submit(partial(self._send, parcel))
+            self._dispatch(parcel)
 
     def take_open(self) -> Parcel:
         """The open stripe, or an empty one, to become a commit. `delivered` ends it."""
@@ -107,6 +105,28 @@ class Packer:
                     return parcel.upload
         return None
 
+    def reroute(self) -> None:
+        """Wait for the sealed stripes, and give those that failed other backends of the pool.
+
+        Only for stripes that no commit describes yet.
+        """
+        for _ in range(_REROUTES):
+            stuck = [p for p in self.sealed() if p.attempt and not _succeeded(p.attempt)]
+            settings = self._roster.settings
+            staying = [self._roster.by_slot.get(s.slot) for s in settings.seats if not s.draining]
+            usable = sum(member is not None and member.writable for member in staying)
+            if not stuck or usable < settings.layout.quorum:
+                return
+            for old in stuck:
+                # Each fragment names all the places, so it takes a new stripe.
+                new = Parcel(self.new_id(), old.parts, old.length)
+                with self._catalog.lock:
+                    with self._catalog.database:
+                        self._catalog.storage.renumber_stripe(old.id, new.id)
+                    self._parcels[new.id] = new
+                    del self._parcels[old.id]
+                    self._dispatch(new)
+
     def wait_for_room(self) -> None:
         """Bounds the stripes in flight. Where they are stuck, `on_stuck` retries or raises."""
         while len(sealed := self.sealed()) >= PARALLEL_STRIPES:
@@ -126,6 +146,13 @@ class Packer:
         self._catalog.storage.open_stripe(parcel.id)
         self._parcels[parcel.id] = self._open = parcel
         return parcel
+
+    def _dispatch(self, parcel: Parcel) -> None:
+        parcel.keyed = new_stripe(self._roster, parcel.id, parcel.length, self._world)
+        self._catalog.storage.describe(parcel.keyed, Kind.DATA)
+        if parcel is self._open:
+            self._open = None
+        parcel.attempt = self._runner.submit(partial(self._send, parcel))
 
     def _send(self, parcel: Parcel) -> bool:
         assert parcel.keyed is not None

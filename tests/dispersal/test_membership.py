@@ -68,6 +68,17 @@ def test_a_pool_of_unequal_backends_fills_by_free_space_and_survives_any_two(mon
     assert_survives(cluster, 2, files)
 
 
+@pytest.mark.parametrize("size", [2 * MIB, 36 * MIB])
+def test_a_pool_writes_on_when_two_backends_of_a_stripe_fail_unnoticed(size):
+    cluster, data = Cluster(Layout("keyless", 3, 2), 8, runner=Threads), random_bytes(size)
+    with cluster.open(write=True) as volume:
+        cluster.backends[2].offline = cluster.backends[3].offline = True
+        write_file(volume, "file", data)
+    cluster.backends[5].offline = True
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == data
+
+
 def test_four_plus_two_becomes_six_plus_three_under_load_and_then_any_three_may_go():
     cluster, files = filled(runner=Threads), dict(FILES)
 
