@@ -66,7 +66,9 @@ def mount(
     _refuse_second_writer(file, writes=not options.read_only and not take_over)
     _prepare_mountpoint(target, path, file)
     phrase = passphrase.obtain(options.key_file or key_file) if file.secrecy == "key" else b""
-    release_caller = None if foreground else detaching.fork_until_ready()
+    release_caller = None if foreground else detaching.fork_until_released()
+    if release_caller is not None:
+        os.setsid()
     logs.log_to_stderr(logging.INFO if foreground else logging.WARNING)
 
     from dispersal.opening import Options
@@ -128,10 +130,7 @@ def unmount(mountpoint: str, force: bool) -> None:
                 f"see who uses it with: fuser -vm {entry.mountpoint}"
             )
         if process and peer:
-            try:
-                control.await_outcome(peer)
-            finally:
-                process.wait_until_gone()
+            process.await_end(peer)
 
 
 def _make_durable(mountpoint: Path) -> None:

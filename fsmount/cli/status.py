@@ -25,12 +25,22 @@ def status(name: str, as_json: bool, key_file: str | None) -> None:
     It looks at labels and listings, and reads no data: that is `verify`'s job.
     """
     from fsmount.cli import output
+    from fsmount.daemon.detaching import fork_until_released
 
+    # A process cannot end while one of its threads waits for a hung disk, so a child looks.
+    release_caller = fork_until_released()
     report = _report(name, key_file)
     report["next"] = _next_step(report, shlex.quote(printable(name)))
     if as_json:
         output.print_json(report)
-        return
+    else:
+        _show(report, name)
+    release_caller()
+
+
+def _show(report: Report, name: str) -> None:
+    from fsmount.cli import output
+
     for line in _summary(report, name):
         output.say(line, indent=" " * 11)
     click.echo()

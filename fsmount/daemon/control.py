@@ -127,7 +127,7 @@ class LocalMount:
     def ask(self, request: Request, progress: Progress = no_progress) -> Outcome:
         with self.connected() as peer:
             _send(peer, request)
-            return await_outcome(peer, progress)
+            return _await_outcome(peer, progress)
 
     @contextlib.contextmanager
     def connected(self) -> Iterator[socket.socket]:
@@ -140,16 +140,24 @@ class LocalMount:
                 f"the mount (process {self.greeting.pid}) ended before it answered; run this again"
             ) from None
 
+    def await_end(self, peer: socket.socket) -> None:
+        """Raises if the mount could not make everything durable."""
+        self.wait_until_gone()
+        _await_outcome(peer)
+
     def wait_until_gone(self) -> None:
         pid, deadline = self.greeting.pid, time.monotonic() + _FINISHING_S
         started = start_time(pid)
         while started and start_time(pid) == started:
             if time.monotonic() > deadline:
-                raise StrewfsError(f"process {pid} is still finishing its mount; try again later")
+                raise StrewfsError(
+                    f"process {pid} still serves the volume; is it also mounted elsewhere, "
+                    "as by a bind mount or in a container?"
+                )
             time.sleep(0.01)
 
 
-def await_outcome(peer: socket.socket, progress: Progress = no_progress) -> Outcome:
+def _await_outcome(peer: socket.socket, progress: Progress = no_progress) -> Outcome:
     while True:
         match _receive(peer, _Step | _Failure | Outcome):
             case _Step(task, done, total):

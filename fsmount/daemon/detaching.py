@@ -1,4 +1,4 @@
-"""Going into the background, while the caller waits to hear whether the mount came up."""
+"""Letting the caller go on while a child process stays behind."""
 
 import os
 import sys
@@ -7,11 +7,11 @@ from collections.abc import Callable
 from backends.protocol import StrewfsError
 
 
-def fork_until_ready() -> Callable[[], None]:
+def fork_until_released() -> Callable[[], None]:
     """Returns only in the child. Must come before any thread is started.
 
-    Until the child calls the result it shares the caller's standard error, and if it ends the
-    caller ends the same way.
+    When the child calls the result, it lets go of the caller's streams and the parent exits
+    with 0. If the child ends first, the parent ends the same way.
     """
     sys.stdout.flush()
     heard, tell = os.pipe()
@@ -20,13 +20,17 @@ def fork_until_ready() -> Callable[[], None]:
         if os.read(heard, 1):
             sys.exit(0)
         if (code := os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])) < 0:
-            raise StrewfsError(f"the mount was killed by signal {-code} while it started")
+            raise StrewfsError(f"the process that does the work was killed by signal {-code}")
         sys.exit(code)
-    os.setsid()
-    os.closerange(3, tell)
-    os.closerange(tell + 1, os.sysconf("SC_OPEN_MAX"))
+    os.close(heard)
+    # The caller's other pipes stay open until the release: one of them may be the key file.
+    inherited = {int(name) for name in os.listdir("/proc/self/fd")} - {0, 1, 2, tell}
+    inherited = {fd for fd in inherited if os.path.lexists(f"/proc/self/fd/{fd}")}
 
-    def ready() -> None:
+    def release() -> None:
+        for fd in inherited:
+            os.close(fd)
+        sys.stdout.flush()
         sys.stderr.flush()
         null = os.open(os.devnull, os.O_RDWR)
         for stream in (0, 1, 2):
@@ -35,4 +39,4 @@ def fork_until_ready() -> Callable[[], None]:
         os.write(tell, b"1")
         os.close(tell)
 
-    return ready
+    return release
