@@ -105,7 +105,7 @@ def _outcome(report: Report, volume: str) -> Iterator[str]:
     yield "Damage is left. Next:"
     offline = [found.backend for found in left if found.object == EVERYTHING]
     for url in offline:
-        yield f"  bring it back, or: strewfs backend replace {volume} {shlex.quote(url)} NEW"
+        yield f"  reconnect it, or: strewfs backend replace {volume} {shlex.quote(url)} NEW"
     others = [found for found in left if found.object not in (EVERYTHING, CATALOG)]
     if others and not report.repair:
         yield f"  strewfs verify {volume} --level {report.level} --repair"

@@ -251,6 +251,18 @@ def test_checkpoints_are_healed_like_data():
     assert contents(cluster) == sound
 
 
+def test_a_checkpoint_is_not_repaired_without_its_digests(tmp_path):
+    cluster = filled(state=tmp_path)
+    with cluster.open(write=True) as volume:
+        volume.writer.cleaner.collect()
+    found = targets(cluster, Kind.CHECKPOINT)
+    next(each for each in found if each.stripe.record_bytes).remove(0, 1, 2)
+    next(each for each in found if not each.stripe.record_bytes).recode([4, 5])
+    before, report = contents(cluster), check(cluster, repair=True)
+    assert any("part of the catalog" in finding.problem for finding in report.unrepaired)
+    assert contents(cluster) == before
+
+
 def test_lost_files_are_named_in_snapshots_and_as_text():
     name, data = b"/new\nline \x1b[31m \xff", random_bytes(1100_000)
     cluster = filled(files={name: data})

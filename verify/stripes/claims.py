@@ -30,8 +30,11 @@ class Claims:
         self._manifest_id = 0
         self._chunks: dict[int, set[Chunk]] = {}
 
-    def of(self, row: StripeRow) -> list[Claim]:
-        """Dead pages count too, since a later write may bring one back to life."""
+    def of(self, row: StripeRow) -> list[Claim] | None:
+        """None if they are in a manifest that cannot be read.
+
+        Dead pages count too, since a later write may bring one back to life.
+        """
         stripe = row.keyed.stripe
         claims = [
             Claim(page.offset, page.stored, partial(self._is_page, page), page.id)
@@ -40,10 +43,11 @@ class Claims:
         if stripe.record_bytes:
             sealed = partial(is_sealed, stripe, self._volume.roster.master)
             claims.append(Claim(stripe.record_offset, stripe.record_bytes, sealed))
-        elif row.kind == Kind.CHECKPOINT:
+        elif row.kind == Kind.CHECKPOINT and row.live_bytes:
+            if not (chunks := self._chunks_in(stripe.id)):
+                return None
             claims += (
-                Claim(chunk.offset, chunk.stored, partial(_is_chunk, chunk))
-                for chunk in self._chunks_in(stripe.id)
+                Claim(chunk.offset, chunk.stored, partial(_is_chunk, chunk)) for chunk in chunks
             )
         return claims
 

@@ -26,6 +26,7 @@ from verify.stripes.courier import Courier
 from verify.stripes.diagnosis import Diagnosis, diagnose
 from verify.stripes.verdict import Verdict
 
+_NO_DIGESTS = "its digests are in a manifest that cannot be read"
 _STILL_USEFUL = "it is kept, since the stripe that it belongs to may need it"
 
 
@@ -52,11 +53,11 @@ class Doctor:
         """With `decrypt`, digests are checked even where that forms data under perfect secrecy."""
         coder = Coder(row.keyed, self._volume.roster.master)
         stripe = coder.stripe
-        copies = self._fetch(coder, holders)
+        copies, claims = self._fetch(coder, holders), self._claims.of(row)
         diagnosis = diagnose(
             coder,
             copies | self._from_standbys(coder, copies),
-            self._claims.of(row),
+            claims or (),
             form_data=decrypt or stripe.layout.secrecy != "perfect",
         )
         faults = {
@@ -74,7 +75,11 @@ class Doctor:
             lost_pages=tuple(c.page_id for c in diagnosis.lost if c.page_id is not None),
             lost_catalog=any(claim.page_id is None for claim in diagnosis.lost),
         )
-        return self._mend(coder, found, holders, copies, diagnosis) if repair and faults else found
+        if not (repair and faults):
+            return found
+        if claims is None:
+            return replace(found, obstacles=dict.fromkeys(faults, _NO_DIGESTS))
+        return self._mend(coder, found, holders, copies, diagnosis)
 
     def _fetch(self, coder: Coder, holders: Mapping[int, Member]) -> dict[int, Copy]:
         got = self._courier.read([(m, partial(fetch, coder.header(i))) for i, m in holders.items()])
