@@ -170,7 +170,11 @@ class Chain:
         if settings.single_provider:
             return Sighting(commit_id, len(self._holders[commit_id]), 0, settings.layout.width)
         # The labels may be a step behind the layout that the commit was written under.
-        if len(headers) >= WITNESSES and len(stripes := {header.stripe for header in headers}) == 1:
+        witnesses = {header.stripe.placement[header.index] for header in headers}
+        if (
+            len(witnesses) >= WITNESSES
+            and len(stripes := {header.stripe for header in headers}) == 1
+        ):
             stripe = stripes.pop()
             slots = set(stripe.placement)
             quorum = commit_quorum(stripe.layout, len(slots))

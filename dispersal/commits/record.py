@@ -64,10 +64,11 @@ def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
     versions: dict[Stripe, dict[int, Buffer]] = defaultdict(dict)
     for header in headers:
         versions[header.stripe][header.index] = header.share
-    for stripe, shares in sorted(versions.items(), key=lambda item: -len(item[1])):
-        # Without this a single backend could make up a whole commit, coded as 1-of-1. In `key`
-        # mode the seal sees to that.
-        vouched = reader.roster.master or len(shares) >= settings.layout.needed
+    votes = {each: len({each.placement[i] for i in shares}) for each, shares in versions.items()}
+    for stripe, shares in sorted(versions.items(), key=lambda item: -votes[item[0]]):
+        # Backends count, not fragments, or one could make up a commit that lies all on itself.
+        # In `key` mode the seal sees to that.
+        vouched = reader.roster.master or votes[stripe] >= settings.backends_needed
         if vouched and stripe.layout.secrecy == settings.layout.secrecy:
             for secret in _secrets(stripe, shares):
                 keyed = KeyedStripe(stripe, secret)

@@ -10,8 +10,10 @@ from backends.protocol import Unreachable
 from dispersal.catalog.view import ROOT
 from dispersal.commits.gate import Refused
 from dispersal.stripes.fragment import fragment_name
+from dispersal.upkeep import snapshots
 from dispersal.upkeep.reaper import GRACE_S
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
+from verify.check import verify
 
 MIB = 1 << 20
 OVERHEAD = 6 / 4
@@ -74,7 +76,7 @@ def test_many_small_syncs_leave_few_objects(long):
 
 def test_under_random_overwrites_the_stored_bytes_level_off(long):
     cluster, source, page = Cluster(), random.Random(0), 65536
-    clock, data = Clock(cluster), bytearray(random_bytes((256 if long else 8) * MIB))
+    clock, data = Clock(cluster), bytearray(random_bytes((64 if long else 8) * MIB))
     with cluster.open(write=True) as volume, cluster.open(cache_bytes=0) as follower:
         write_file(volume, "file", bytes(data))
         for turn in range(80):
@@ -83,6 +85,13 @@ def test_under_random_overwrites_the_stored_bytes_level_off(long):
                 data[at : at + page] = piece = source.randbytes(page)
                 write_file(volume, "file", piece, offset=at)
             volume.sync()
+            if turn % 16 == 0:
+                snapshots.create(volume, b"then")
+                then = bytes(data)
+            elif turn % 16 == 1:
+                assert read_file(volume, "file", b"then") == then
+                assert not verify(volume, "sample").damaged
+                snapshots.delete(volume, b"then")
             follower.refresh()
             for _ in range(2):
                 volume.writer.cleaner.tidy()

@@ -9,6 +9,7 @@ from msgspec.structs import replace as changed
 
 from dispersal import envelope
 from dispersal.commits.lease import MAX_TERM, Claim, claim_name
+from dispersal.commits.record import CommitRecord
 from dispersal.envelope import TooNew
 from dispersal.layout import Layout
 from dispersal.members.label import Label, identify, remove_labels, write_label
@@ -76,25 +77,34 @@ def test_one_backend_with_a_later_label_is_set_aside_and_never_written_to(versio
     assert cluster.backends[0].objects == before
 
 
+@pytest.mark.parametrize("in_place_of_the_head", [False, True])
 @pytest.mark.parametrize("name", ["keyless", "none", "perfect"])
-def test_one_backend_cannot_make_up_a_commit_with_a_code_of_its_own(name):
+def test_one_backend_cannot_make_up_a_commit_with_a_code_of_its_own(name, in_place_of_the_head):
+    """It places every fragment on itself, so it has more of them than all others together."""
     cluster = filled(name)
-    honest = [dict(backend.objects) for backend in cluster.backends]
+
+    before = [dict(backend.objects) for backend in cluster.backends]
     with cluster.open(write=True) as volume:
         write_file(volume, "file", b"forged")
         volume.sync()
         true = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed
         size = true.stripe.payload_bytes * true.stripe.layout.k
         plaintext = volume.reader.read(Coder(true, b""), 0, size)
-        previous = {n: d for n, d in cluster.backends[0].objects.items() if "commits/" in n}
-    for backend, objects in zip(cluster.backends, honest, strict=True):
+    for backend, objects in zip(cluster.backends, before, strict=True):
         backend.objects = objects
-    layout = Layout(name, 1, 5 - (name == "perfect"), t=int(name == "perfect"))
-    stripe = changed(true.stripe, layout=layout, placement=(0,) * 6, payload_bytes=size)
-    assert record.is_sealed(stripe, b"", plaintext[stripe.record_offset :][: stripe.record_bytes])
-    coder = Coder(KeyedStripe(stripe, bytes(32 * (name == "keyless"))), b"")
-    cluster.backends[0].objects |= previous
-    for index, payload in enumerate(encode(coder, [plaintext], random_bytes)):
+    with cluster.open(write=True) as volume:
+        parent = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed
+        if in_place_of_the_head:
+            write_file(volume, "other", b"")
+    layout = Layout(name, 1, 7 - (name == "perfect"), t=int(name == "perfect"))
+    start, body = true.stripe.record_offset, plaintext[true.stripe.record_offset :]
+    said = record.parse(body[: true.stripe.record_bytes - 16], CommitRecord)
+    body = record.pack(changed(said, parent=parent), random_bytes)
+    stripe = changed(true.stripe, layout=layout, placement=(0,) * 8, payload_bytes=size + 256)
+    keyed = KeyedStripe(stripe, bytes(32 * (name == "keyless")))
+    keyed, sealed = record.attach(keyed, start, body, b"")
+    coder = Coder(keyed, b"")
+    for index, payload in enumerate(encode(coder, [plaintext[:start], sealed], random_bytes)):
         front = fragment.pack_front(coder.header(index), payload)
         cluster.backends[0].objects[stripe.name(index)] = front + bytes(payload)
     assert_still_works(cluster)
