@@ -13,6 +13,7 @@ from dispersal.upkeep import membership, snapshots
 from dispersal.volume import Volume
 from fsmount import conditional, requests
 from fsmount.requests import Outcome, Request
+from verify.ledger import recall_damage
 
 
 def perform(request: Request, volume: Volume, path: Path, progress: Progress) -> Outcome:
@@ -69,6 +70,7 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
 def _collect(volume: Volume, progress: Progress) -> Outcome:
     storage = volume.catalog.storage
     before = storage.stored_bytes()
+    recall_damage(volume)
     stuck = volume.require_writer().cleaner.collect(
         progress, followed=volume.state.has_other_users()
     )

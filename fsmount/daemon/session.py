@@ -23,6 +23,7 @@ from fsmount.daemon.mount_options import MountOptions
 from fsmount.fuse.invalidation import Invalidator
 from fsmount.fuse.operations import Operations
 from fsmount.perform import perform
+from verify.ledger import recall_damage
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ def serve(
             root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
             operations = Operations(volume, root, xattrs=options.xattrs)
             space.measure(volume.roster)
+            recall_damage(volume)
             entry = _mount(operations, path, mountpoint, options, read_only=volume.writer is None)
             stack.callback(_leave_kernel, entry)
             paths = (os.fsencode(mountpoint), os.fsencode(path))
