@@ -64,10 +64,15 @@ def test_deleting_every_second_file_frees_their_space(long):
 
 def test_many_small_syncs_leave_few_objects(long):
     cluster, count = Cluster(), 20_000 if long else 400
+    clock = Clock(cluster)
     with cluster.open(write=True) as volume:
         for number in range(count):
             write_file(volume, f"file{number}", b"%d" % number)
             volume.sync()
+            if number % 300 == 299:
+                # As a mount does meanwhile.
+                clock.wait(GRACE_S)
+                volume.writer.cleaner.tidy()
         volume.writer.cleaner.collect()
     assert max(len(backend.objects) for backend in cluster.backends) < (200 if long else 12)
     with cluster.open() as volume:
