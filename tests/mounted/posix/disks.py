@@ -50,7 +50,7 @@ class Disk:
         eventually(path.is_mount)
 
     def suffer(self, illness):
-        """`hang`, the name of an errno, or nothing to be well again."""
+        """`hang`, `stall`, the name of an errno, or nothing to be well again."""
         draft = self._switch.with_suffix(".draft")
         draft.write_text(illness)
         draft.replace(self._switch)

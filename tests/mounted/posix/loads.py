@@ -139,13 +139,15 @@ class Database(Load):
         with self.connect() as connection:
             connection.execute("PRAGMA synchronous = EXTRA")
             connection.execute("INSERT INTO t VALUES (randomblob(3000)), (randomblob(3000))")
+            # SQLite reports success if it cannot open the directory to sync its journal's removal.
+            sync_directory(self.path.parent)
             self.rows += 2
 
     def check(self):
         with self.connect() as connection:
             assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
             (rows,) = connection.execute("SELECT count(*) FROM t").fetchone()
-        assert rows in (self.rows, self.rows + 2)
+        assert rows in (self.rows, self.rows + 2), (rows, self.rows)
         self.rows = rows
 
 

@@ -1,19 +1,23 @@
 """A disk that can be made ill: `python -m ... STORE MOUNTPOINT SWITCH`.
 
 It shows the directory STORE and caches nothing. While the file SWITCH says `hang`, requests are
-taken and not answered, which not even SIGKILL gets a caller out of. While it names an errno, such
-as `EIO`, every request fails with that.
+taken and not answered, which not even SIGKILL gets a caller out of; `stall` does that only to
+requests on open files. While it names an errno, such as `EIO`, every request fails with that.
 """
 
 import errno
 import inspect
 import os
 import sys
+import time
 from itertools import count
 from pathlib import Path
 
 import pyfuse3
 import trio
+
+# Longer than any test waits. A test that fails would otherwise hang with its stuck processes.
+_LONGEST_HANG_S = 70
 
 
 class Passthrough(pyfuse3.Operations):
@@ -27,10 +31,14 @@ class Passthrough(pyfuse3.Operations):
                 setattr(self, name, self.ailing(handler))
 
     def ailing(self, handler):
+        holding = ["hang", *["stall"] * (handler.__name__ in ("read", "write", "flush"))]
+
         async def call(*arguments):
-            while (illness := self.switch.read_text()) == "hang":
+            while (illness := self.switch.read_text()) in holding:
+                if time.time() - self.switch.stat().st_mtime > _LONGEST_HANG_S:
+                    break
                 await trio.sleep(0.2)
-            if illness:
+            if illness.startswith("E"):
                 raise pyfuse3.FUSEError(getattr(errno, illness))
             try:
                 return await handler(self, *arguments)
