@@ -15,7 +15,7 @@ import threading
 from pathlib import Path
 from typing import TextIO
 
-from fsmount.daemon.detaching import fork_until_ready
+from fsmount.daemon.detaching import fork_until_released
 from fsmount.daemon.mount_table import strewfs_mounts
 from tests.support.s3 import S3Server
 
@@ -49,7 +49,8 @@ def clear() -> None:
 
 
 def start(mountpoint: Path) -> None:
-    release_caller = fork_until_ready()
+    release_caller = fork_until_released()
+    os.setsid()
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     with LOCK.open("a+") as lock:

@@ -38,7 +38,9 @@ def require(program="", *, root=False):
 def staged(tmp_path_factory):
     """The files that contrib/system/install puts in place, by name."""
     destination = tmp_path_factory.mktemp("staged")
-    listing = run(REPOSITORY / "contrib/system/install", STREWFS, env={"DESTDIR": destination})
+    # The checkout's own path may be one that a unit cannot hold.
+    (program := tmp_path_factory.mktemp("bin") / "strewfs").symlink_to(STREWFS)
+    listing = run(REPOSITORY / "contrib/system/install", program, env={"DESTDIR": destination})
     paths = list(map(Path, listing.stdout.splitlines()))
     assert all(path.is_relative_to(destination) for path in paths)
     return {path.name: path for path in paths}
