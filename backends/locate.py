@@ -1,6 +1,7 @@
 """From what a person types for a backend to the backend itself."""
 
 import os
+import threading
 from pathlib import Path
 
 from backends.directory import DirectoryBackend
@@ -8,6 +9,7 @@ from backends.protocol import Backend, StrewfsError
 
 _REMOTE_SCHEMES = ("s3", "node", "nodes")
 _COSTLY = "?costly=true"
+_RESOLVE_S = 1.5
 
 
 def is_directory(url: str) -> bool:
@@ -37,7 +39,7 @@ def normalise(url: str, base: Path) -> str:
 def place_of(url: str) -> str:
     """Equal for two normalised URLs that name the same place."""
     if is_directory(url):
-        return os.path.realpath(directory_of(url))
+        return _resolved(directory_of(url))
     place, _, query = url.partition("?")
     endpoints = [part for part in query.split("&") if part.startswith("endpoint=")]
     # Where no endpoint is given, the profile chooses it.
@@ -57,3 +59,12 @@ def open_backend(url: str) -> Backend:
     from backends.node import NodeBackend
 
     return NodeBackend(url)
+
+
+def _resolved(path: Path) -> str:
+    """Without symbolic links; or as it is, if a disk on the way hangs."""
+    found = [str(path)]
+    thread = threading.Thread(target=lambda: found.append(os.path.realpath(path)), daemon=True)
+    thread.start()
+    thread.join(_RESOLVE_S)
+    return found[-1]

@@ -49,7 +49,7 @@ def mount(
     """Mount a volume. Returns once it is usable."""
     from dispersal.state import state_root, volume_directory
     from fsmount.cli import access, output, passphrase
-    from fsmount.daemon import detaching, logs, notify
+    from fsmount.daemon import detaching, logs, mount_table, notify
     from fsmount.daemon.mount_options import parse_options
 
     try:
@@ -64,11 +64,12 @@ def mount(
     path, file = access.find(name)
     target = Path(os.path.realpath(mountpoint))
     _refuse_second_writer(file, writes=not options.read_only and not take_over)
-    _prepare_mountpoint(target, path, file)
     phrase = passphrase.obtain(options.key_file or key_file) if file.secrecy == "key" else b""
     release_caller = None if foreground else detaching.fork_until_released()
     if release_caller is not None:
         os.setsid()
+    _prepare_mountpoint(target, path, file)
+    valet = mount_table.Valet(target)
     logs.log_to_stderr(logging.INFO if foreground else logging.WARNING)
 
     from dispersal.opening import Options
@@ -99,7 +100,7 @@ def mount(
         log.info("mounted %s on %s", path, target)
 
     try:
-        session.serve(volume, path, target, options, ready)
+        session.serve(volume, path, valet, options, ready)
     except StrewfsError as error:
         if release_caller is not None and os.getcwd() == "/":
             log.error("%s", error)
@@ -176,7 +177,7 @@ def _prepare_mountpoint(target: Path, path: Path, file: "VolumeFile") -> None:
         ("the backend", locate.directory_of(u)) for u in file.backends if locate.is_directory(u)
     ]
     for what, place in [*needed, ("the state directory", state_root()), ("the volume file", path)]:
-        real = Path(os.path.realpath(place))
+        real = Path(locate.place_of(str(place)))
         if real.is_relative_to(target) or place.is_relative_to(target):
             raise StrewfsError(f"mounting on {target} would hide {what} {place}; mount elsewhere")
         if target.is_relative_to(real):

@@ -1,5 +1,6 @@
 """The system's table of mounts, and the programs that change it."""
 
+import contextlib
 import errno
 import os
 import re
@@ -13,6 +14,7 @@ from backends.protocol import StrewfsError
 
 # A fixed path, because the user's may lead through the very mount in question.
 _TOOLS = "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin:/run/wrappers/bin"
+_ENVIRONMENT = {"LC_ALL": "C", "PATH": _TOOLS}
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,8 +66,49 @@ def detach(mountpoint: Path, *, lazy: bool = False) -> str:
 
 
 def write_back(mountpoint: Path) -> None:
-    """Have the kernel send its dirty pages. A process must not wait on its own mount itself."""
+    """Have the kernel send its dirty pages."""
     _run("sync", "-f", "--", str(mountpoint))
+
+
+class Valet:
+    """Does `write_back` and `detach` for a mount's own process, and ends along with it.
+
+    That process must not wait on its own mount. Nor can it start a program once it has files open
+    on backends, since the child would flush them to a disk that may hang. So this starts first.
+    """
+
+    _SCRIPT = """trap '' TERM INT HUP
+        while read -r verb; do
+            case $verb in
+                sync) sync -f -- "$1" ;;
+                detach) fusermount3 -uz -- "$1" ;;
+            esac
+            echo
+        done"""
+
+    def __init__(self, mountpoint: Path) -> None:
+        self.mountpoint = mountpoint
+        self._shell = subprocess.Popen(
+            ["/bin/sh", "-c", self._SCRIPT, "strewfs-valet", mountpoint],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            env=_ENVIRONMENT,
+            cwd="/",
+        )
+
+    def write_back(self) -> None:
+        self._ask(b"sync\n")
+
+    def detach(self) -> None:
+        self._ask(b"detach\n")
+
+    def _ask(self, line: bytes) -> None:
+        assert self._shell.stdin and self._shell.stdout
+        with contextlib.suppress(BrokenPipeError):
+            self._shell.stdin.write(line)
+            self._shell.stdout.read(1)
 
 
 def _run(program: str, *arguments: str) -> str:
@@ -75,7 +118,7 @@ def _run(program: str, *arguments: str) -> str:
         [path, *arguments],
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        env={"LC_ALL": "C", "PATH": _TOOLS},
+        env=_ENVIRONMENT,
         cwd="/",
     )
     return (done.stderr.decode(errors="replace").strip() or "failed") if done.returncode else ""

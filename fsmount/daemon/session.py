@@ -6,7 +6,6 @@ import os
 import signal
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import pyfuse3
@@ -20,6 +19,7 @@ from fsmount.daemon import mount_table, tuning
 from fsmount.daemon.background import Background
 from fsmount.daemon.control import Greeting, Server
 from fsmount.daemon.mount_options import MountOptions
+from fsmount.daemon.mount_table import Mounted, Valet
 from fsmount.fuse.invalidation import Invalidator
 from fsmount.fuse.operations import Operations
 from fsmount.perform import perform
@@ -35,9 +35,10 @@ _LAST_SYNC_S = 30.0
 
 
 def serve(
-    volume: Volume, path: Path, mountpoint: Path, options: MountOptions, ready: Callable[[], None]
+    volume: Volume, path: Path, valet: Valet, options: MountOptions, ready: Callable[[], None]
 ) -> None:
     """Returns once unmounted and durable. Closes `volume`."""
+    mountpoint = valet.mountpoint
     server, failure = None, "the mount failed; its log has more"
     try:
         with contextlib.ExitStack() as stack:
@@ -47,7 +48,7 @@ def serve(
             space.measure(volume.roster)
             recall_damage(volume)
             entry = _mount(operations, path, mountpoint, options, read_only=volume.writer is None)
-            stack.callback(_leave_kernel, entry)
+            stack.callback(_leave_kernel, entry, valet)
             paths = (os.fsencode(mountpoint), os.fsencode(path))
             greeting = Greeting(
                 os.getpid(), *paths, entry.device, not options.read_only, root.epoch
@@ -65,7 +66,7 @@ def serve(
                 background.start_writing(volume.writer, scrub=options.scrub)
             else:
                 background.start_following(Invalidator(operations.nodes))
-            trio.run(_run, operations, entry, ready)
+            trio.run(_run, operations, entry, valet, ready)
         failure = ""
     except StrewfsError as error:
         failure = str(error)
@@ -77,7 +78,7 @@ def serve(
 
 def _mount(
     operations: Operations, path: Path, mountpoint: Path, options: MountOptions, read_only: bool
-) -> mount_table.Mounted:
+) -> Mounted:
     name = mount_table.source_name(path)
     flags = {"default_permissions", "noatime", "subtype=strewfs", f"fsname={name}"}
     flags |= options.kernel_flags | ({"ro"} if read_only else set())
@@ -92,15 +93,15 @@ def _mount(
     return [each for each in mount_table.strewfs_mounts() if each.mountpoint == mountpoint][-1]
 
 
-def _leave_kernel(entry: mount_table.Mounted) -> None:
+def _leave_kernel(entry: Mounted, valet: Valet) -> None:
     # By now the path may be another mount's, which libfuse would unmount all the same.
     pyfuse3.close(unmount=False)
     if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
-        mount_table.detach(entry.mountpoint, lazy=True)
+        valet.detach()
 
 
 async def _run(
-    operations: Operations, entry: mount_table.Mounted, ready: Callable[[], None]
+    operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[], None]
 ) -> None:
     async def announce() -> None:
         await operations.started.wait()
@@ -112,7 +113,7 @@ async def _run(
         async def leave_on_signal() -> None:
             await anext(signals)
             log.info("unmounting, on a signal")
-            await _drain(operations, entry.mountpoint)
+            await _drain(operations, valet)
             pyfuse3.terminate()
 
         async with trio.open_nursery() as nursery:
@@ -124,11 +125,10 @@ async def _run(
         signal.signal(number, signal.SIG_IGN)
 
 
-async def _drain(operations: Operations, mountpoint: Path) -> None:
+async def _drain(operations: Operations, valet: Valet) -> None:
     """Take in what the kernel still holds of files that are open."""
     with trio.move_on_after(_DRAIN_S):
-        writing_back = partial(mount_table.write_back, mountpoint)
-        await trio.to_thread.run_sync(writing_back, abandon_on_cancel=True)
+        await trio.to_thread.run_sync(valet.write_back, abandon_on_cancel=True)
         # Some kernels do not wait for a FUSE filesystem's answers there.
         with trio.move_on_after(10 * _QUIET_S):
             seen = -1
