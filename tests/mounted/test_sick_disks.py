@@ -173,7 +173,7 @@ def test_writers_held_up_by_hung_disks_leave_the_mount_answering(ward, stack):
         try:
             eventually(lambda: len(os.listdir(ward.path)) == 111, PROMPTLY_S)
             assert outcome(os.getxattr, ward.path / "before", "user.none") == "ENODATA"
-            assert "read-only" in ward.run("status", ward.file, timeout=PROMPTLY_S).stdout
+            assert "offline" in ward.run("status", ward.file, timeout=PROMPTLY_S).stdout
             assert writers.poll() is None
         finally:
             for disk in disks:

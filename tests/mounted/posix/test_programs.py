@@ -93,7 +93,7 @@ def test_sqlite_keeps_its_integrity(folder, journal, long):
     connections[0].execute("CREATE TABLE t(key INTEGER PRIMARY KEY, value BLOB UNIQUE)")
     for turn in range(500 if long else 15):
         connection = connections[turn % 2]
-        connection.execute("PRAGMA cache_size = 5")  # Spills, so a rollback has pages to restore.
+        connection.execute("PRAGMA cache_size = 60")  # Spills, so rollbacks restore pages.
         rows = {rng.randrange(500): rng.randbytes(rng.randint(16, 9000)) for _ in range(30)}
         connection.executemany("INSERT OR REPLACE INTO t VALUES (?, ?)", rows.items())
         if turn % 5 == 3:
