@@ -153,8 +153,8 @@ def _shared_devices(backends: Sequence[Backend], layout: Layout) -> list[str]:
         if (space := backend.space()) is not None and space.device:
             sharing.setdefault(space.device, []).append(backend.url)
     return [
-        f"{', '.join(urls)} share a device, and would all be lost with it; "
-        f"the volume survives the loss of {layout.spare}"
+        f"{urls[0]} and {urls[1] if len(urls) == 2 else f'{len(urls) - 1} more'} share a device, "
+        f"and would be lost together; the volume survives the loss of {layout.spare}"
         for urls in sharing.values()
         if len(urls) > 1
     ]

@@ -1,9 +1,10 @@
 """Opening a volume: its backends, the lease, and the catalog at the newest whole commit."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from backends.protocol import StrewfsError
@@ -29,6 +30,7 @@ from dispersal.world import World
 
 log = logging.getLogger(__name__)
 
+_READER_RETRIES = 2
 _GO_ON = "To go on from there and give the rest up for good, mount with --accept-loss"
 
 
@@ -57,6 +59,17 @@ class Options:
 
 
 def open_volume(file: VolumeFile, options: Options = Options(), world: World = World()) -> Volume:  # noqa: B008
+    options = replace(options, passphrase=functools.cache(options.passphrase))
+    # Without the lease, cleaning can delete commits between our listing and our reading them.
+    for _ in range(0 if options.write else _READER_RETRIES):
+        with contextlib.suppress(CatalogLost):
+            if not (volume := _open_once(file, options, world)).circumstances.doubt:
+                return volume
+            volume.close()
+    return _open_once(file, options, world)
+
+
+def _open_once(file: VolumeFile, options: Options, world: World) -> Volume:
     roster = Roster(file.backends, file.id, world)
     with contextlib.ExitStack() as undo:
         undo.callback(roster.close)

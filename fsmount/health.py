@@ -4,8 +4,6 @@ import contextlib
 import os
 from typing import Any
 
-from verify.ledger import read_ledger, recall_damage
-
 from backends.protocol import Traffic
 from dispersal.algebra import kernel
 from dispersal.members import space
@@ -14,6 +12,7 @@ from dispersal.members.roster import Roster
 from dispersal.text import printable
 from dispersal.upkeep.survey import survey
 from dispersal.volume import Volume
+from verify.ledger import read_ledger, recall_damage
 
 _LISTING_DEADLINE_S = 30.0
 
@@ -22,6 +21,11 @@ def of_mount(volume: Volume) -> dict[str, Any]:
     """From what the mount knows, after a fresh look at each label."""
     roster = volume.roster
     roster.probe(roster.members)
+    if volume.writer is not None:
+        with volume.catalog.lock:
+            in_flight = volume.writer.packer.pending_ids()
+        unknown = [m for m in roster.online() if not (m.surveyed or m.lagging)]
+        survey(volume.catalog, volume.reader, unknown, in_flight, _LISTING_DEADLINE_S)
     report = _of_volume(volume) | {"mounted": True, "pid": os.getpid()}
     if (writer := volume.writer) is not None:
         stager = writer.stager

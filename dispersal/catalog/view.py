@@ -88,6 +88,9 @@ class View:
             table if epoch == LIVE else _as_of(table, epoch) for table in VERSIONED
         )
         self._by_ino = f"SELECT {INODE_COLUMNS} FROM {self._inode} WHERE ino = ?"
+        if epoch != LIVE:
+            # What is left of a deleted snapshot has gaps, which would read as holes.
+            self._by_ino += f" AND EXISTS (SELECT 1 FROM snapshot WHERE epoch = {epoch})"
         self._by_name = f"SELECT ino FROM {self._entry} WHERE parent = ? AND name = ?"
         self._pages = (
             f"SELECT idx, {PAGE_COLUMNS} FROM {self._extent} AS e CROSS JOIN page ON id = e.page "

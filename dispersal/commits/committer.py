@@ -182,18 +182,26 @@ class Committer:
         if (cut := self._cut) is None:
             return
         stuck = self._packer.finish(cut.awaits)
-        if stuck is not None and not (self.revive() and not self._packer.finish(cut.awaits)):
+        if stuck is not None and not (self._recover() and not self._packer.finish(cut.awaits)):
             raise self._stall(stuck)
         cut.upload = upload = cut.upload or Upload(self._roster, cut.keyed, cut.parts, self._world)
         stripe = upload.stripe
         backends = len(set(stripe.placement))
         quorum = commit_quorum(stripe.layout, backends) if backends > 1 else stripe.layout.width
         confirm = self._lease.confirm
-        if not (upload.send(quorum, confirm) or (self.revive() and upload.send(quorum, confirm))):
+        if not (upload.send(quorum, confirm) or (self._recover() and upload.send(quorum, confirm))):
             raise self._stall(upload)
         self._packer.delivered(upload)
         self._cut, self.acknowledged = None, stripe.id
         self._acknowledge(stripe.id, self._lease.nonce)
+
+    def _recover(self) -> bool:
+        """Disks that were only slow, each at another moment, should not add up to an error."""
+        for member in self._roster.members:
+            if not member.writable:
+                member.await_overdue()
+        self.revive()
+        return len(self._roster.writable()) >= self._roster.settings.quorum
 
     def _store_chunks(self, stripe_id: int, parts: list[bytes]) -> KeyedStripe:
         keyed = new_stripe(self._roster, stripe_id, sum(map(len, parts)), self._world)

@@ -16,7 +16,7 @@ import msgspec
 from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable
 from dispersal import envelope
 from dispersal.commits.quorum import WITNESSES
-from dispersal.members.member import Member
+from dispersal.members.member import Late, Member
 from dispersal.members.roster import Roster
 from dispersal.process import Process
 from dispersal.stripes.fragment import term_of
@@ -200,7 +200,8 @@ class Lease:
         members = list(members)
         answers = self._roster.ask(members, publish, len(members) // 2 + 1, deadline_s=15)
         for member, error in answers.errors.items():
-            self._roster.write_failed(member, error)
+            if not isinstance(error, Late):
+                self._roster.write_failed(member, error)
         for member in answers.results if admitting else ():
             member.write_fault, member.is_full = "", False
         return list(answers.errors.values())

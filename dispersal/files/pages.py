@@ -121,16 +121,14 @@ class PageStore:
         coder, first = self._coder(row.keyed), run[0].offset
         length, loaded = _extent_bytes(run), Loaded()
         stream = self._reader.read(coder, first, length)
+        if stream is None and len(run) > 1:
+            # Other columns of a stripe may outlive one that is beyond recovery.
+            half = len(run) // 2
+            return self.read_run(run[:half]) | self.read_run(run[half:])
         for page in run:
             at = page.offset - first
             data = None if stream is None else self.decode(page, stream[at : at + page.stored])
-            if data is None and (stream is not None or len(run) <= 2):
-                data = self._salvage(coder, page)
-            loaded[page.digest] = data
-            if data is None and stream is None and len(run) > 2:
-                # Other columns of a stripe may outlive one that is beyond recovery.
-                half = len(run) // 2
-                return self.read_run(run[:half]) | self.read_run(run[half:])
+            loaded[page.digest] = self._salvage(coder, page) if data is None else data
         return loaded
 
     def close(self) -> None:

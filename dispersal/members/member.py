@@ -18,6 +18,11 @@ log = logging.getLogger(__name__)
 PARALLEL_REQUESTS = 16
 DEADLINE_S = 60.0
 _LATENCY_MEMORY_S = 60.0
+_SECOND_CHANCE_S = 20.0
+
+
+class Late(Unreachable):
+    """We stopped waiting. The backend may be hung, or only busy."""
 
 
 class Member:
@@ -33,9 +38,11 @@ class Member:
         self.is_full = False
         # Why its label needs healing; empty while that is fine.
         self.label_fault = ""
+        # Listed since it last came online, so that what it lacks is known.
+        self.surveyed = False
         self.errors = 0
         self.space: Space | None = None
-        self._overdue: set[Future[Any]] = set()
+        self._overdue: dict[Future[Any], float] = {}
         self._latency_s = 0.0
         self._measured_at = 0.0
         self._world = world
@@ -86,13 +93,19 @@ class Member:
 
     def gave_up_on(self, call: Future[Any]) -> None:
         if not call.cancel():
-            self._overdue.add(call)
-            call.add_done_callback(self._overdue.discard)
+            self._overdue.setdefault(call, time.monotonic())
+            call.add_done_callback(lambda call: self._overdue.pop(call, None))
+
+    def await_overdue(self) -> None:
+        """Give a backend that cannot be done without some more time, once."""
+        if overdue := self._overdue.copy():
+            wait(overdue, max(0, min(overdue.values()) + _SECOND_CHANCE_S - time.monotonic()))
 
     def set_fault(self, fault: str) -> None:
         if fault and not self.fault:
             log.warning("backend %s is offline: %s", self.url, fault)
         self.fault = fault
+        self.surveyed = self.surveyed and not fault
 
     def close(self) -> None:
         self._runner.close()
@@ -131,7 +144,7 @@ def gather(
         if future in waiting:
             member.gave_up_on(future)
             member.errors += 1
-            answers.errors[key] = Unreachable(f"no answer in {time.monotonic() - started:.0f} s")
+            answers.errors[key] = Late(f"no answer in {time.monotonic() - started:.0f} s")
             continue
         try:
             answers.results[key] = future.result()

@@ -10,7 +10,7 @@ from backends.protocol import Backend, BackendError, Full, StrewfsError
 from dispersal import keys
 from dispersal.envelope import TooNew
 from dispersal.members.label import Identity, Label, identify, write_label
-from dispersal.members.member import DEADLINE_S, Answers, Member, gather
+from dispersal.members.member import DEADLINE_S, Answers, Late, Member, gather
 from dispersal.settings import Settings, public_place
 from dispersal.world import World
 
@@ -192,7 +192,8 @@ class Roster:
             for place in places:
                 if (identity := answers.results.get(place)) is not None:
                     self._identities[place] = identity
-                else:
+                # A look at a busy disk must not be what takes it out of the quorum.
+                elif not (place.online and isinstance(answers.errors.get(place), Late)):
                     self.failed(place, answers.errors.get(place) or BackendError(_NO_LABEL))
 
     def _only_volume(self) -> bytes:

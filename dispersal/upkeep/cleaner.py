@@ -208,12 +208,14 @@ class Cleaner:
         self, thrift: Thrift, progress: Progress, grace_s: float, make_room: Callable[[], bool]
     ) -> int:
         live = [row for row in self._settled() if row.live_bytes]
+        is_ruined, base = self._reader.damage.is_untrustworthy, self._checkpointed_id
+        ruined = [r for r in live if r.kind != Kind.CHECKPOINT and is_ruined(r.keyed.stripe.id)]
+        live = [row for row in live if not is_ruined(row.keyed.stripe.id)]
         if thrift is compaction.BACKGROUND:
             # Commits still needed for replay cannot be freed, and lost pages will not turn up.
-            damage, base = self._reader.damage, self._checkpointed_id
             live = [r for r in live if r.kind != Kind.COMMIT or r.keyed.stripe.id <= base]
-            live = [row for row in live if not damage.is_untrustworthy(row.keyed.stripe.id)]
-        chosen = compaction.worth_moving(live, self._reader.roster.settings, thrift)
+            ruined = []
+        chosen = compaction.worth_moving(live, self._reader.roster.settings, thrift) + ruined
         total, done, stuck = sum(row.live_bytes for row in chosen), 0, 0
         waiting = deque(chosen)
         while waiting:

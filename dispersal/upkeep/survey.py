@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from backends.protocol import Backend, Entry
 from dispersal.catalog.catalog import Catalog
-from dispersal.members.member import Member
+from dispersal.members.member import Late, Member
 from dispersal.stripes import fragment
 from dispersal.stripes.read import StripeReader
 
@@ -39,7 +39,8 @@ def survey(
     for member in members:
         answers = reader.roster.ask([member], _list_fragments, 1, deadline_s)
         if member not in answers.results:
-            reader.roster.failed(member, answers.errors[member])
+            if not isinstance(answers.errors[member], Late):
+                reader.roster.failed(member, answers.errors[member])
             continue
         listed = {entry.name: entry for entry in answers.results[member]}
         for row in catalog.storage.stripes():
@@ -50,6 +51,7 @@ def survey(
                     wrong = entry is None or entry.size_bytes != stripe.fragment_bytes
                     if wrong and stripe.id <= newest and stripe.id not in in_flight:
                         reader.damage.note(stripe, [index])
+        member.surveyed = True
         for entry in listed.values():
             name = fragment.parse_name(entry.name)
             if name is not None and not catalog.storage.has_stripe(name.stripe_id):

@@ -139,3 +139,23 @@ def test_compression_shrinks_text_and_leaves_noise_alone():
     assert 1.5 * len(noise) < cluster.stored_bytes() < 1.5 * (len(noise) + len(text) / 5)
     with cluster.open() as volume:
         assert (read_file(volume, "text"), read_file(volume, "noise")) == (text, noise)
+
+
+def test_gc_rescues_what_is_left_in_a_ruined_stripe_once_its_lost_files_are_deleted():
+    cluster, files = Cluster(), {str(n): random_bytes(PAGE, n) for n in range(40)}
+    with cluster.open(write=True) as volume:
+        for path, data in files.items():
+            write_file(volume, path, data)
+        volume.sync()
+        (ruined,) = [r.keyed.stripe for r in volume.catalog.storage.stripes() if r.live_bytes]
+    for index in (0, 4, 5):
+        name, objects = ruined.name(index), cluster.backends[ruined.placement[index]].objects
+        at = ruined.payload_offset
+        objects[name] = objects[name][:at] + bytes(9) + objects[name][at + 9 :]
+    with cluster.open(write=True) as volume:
+        with pytest.raises(Lost):
+            read_file(volume, "0")
+        volume.tree.remove(ROOT, b"0", directory=False)
+        volume.writer.cleaner.collect()
+        assert not volume.catalog.storage.has_stripe(ruined.id)
+        assert all(read_file(volume, path) == files[path] for path in list(files)[1:])

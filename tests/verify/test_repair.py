@@ -33,8 +33,6 @@ def many_files(layout=LAYOUTS["keyless"][0], **options):
 def unreadable_files(cluster):
     failed = []
     with cluster.open() as volume:
-        # Each page is asked for alone, whatever its neighbours' fate.
-        volume.pages._neighbours = lambda page: []
         for path, data in cluster.files.items():
             try:
                 assert read_file(volume, path) == data
