@@ -1,6 +1,7 @@
 """The SQLite connection under the catalog: its lock, its journal of changes, and its image."""
 
 import functools
+import itertools
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ T = TypeVar("T")
 
 _CACHE_KIB = 48 * 1024
 _WAL_PAGES = 4000
+_ROWS_PER_STATEMENT = 64
 _LOCAL_FAULTS = (apsw.FullError, apsw.IOError, apsw.CorruptError, apsw.NotADBError)
 _TEXT_OF_SCHEMA = "SELECT name, sql FROM sqlite_schema ORDER BY name"
 # Two bytes of SQLite's header say whether the file is in WAL mode. An image never is.
@@ -41,6 +43,11 @@ def _expected_schema() -> list[Any]:
     return connection.execute(_TEXT_OF_SCHEMA).fetchall()
 
 
+@functools.cache
+def _with_rows(sql: str, count: int, width: int) -> str:
+    return sql.format("VALUES " + ", ".join([f"({', '.join('?' * width)})"] * count))
+
+
 class Database:
     """A cache of what the backends hold, so it is never synced. `path` None keeps it in memory.
 
@@ -58,7 +65,7 @@ class Database:
             Path(f"{path}-wal").unlink(missing_ok=True)
             with path.open("wb") as file:
                 file.writelines(image)
-        self._connection = apsw.Connection(str(path or ":memory:"), statementcachesize=300)
+        self._connection = apsw.Connection(str(path or ":memory:"), statementcachesize=512)
         try:
             if path is None:
                 self._connection.deserialize("main", b"".join(image or ()))
@@ -91,14 +98,18 @@ class Database:
             except _LOCAL_FAULTS as error:
                 raise self._fail(error) from None
 
-    def many(self, sql: str, values: Sequence[Sequence[Any]]) -> list[Any]:
-        with self.lock:
-            if self.failure:
-                raise CatalogFailed(self.failure)
-            try:
-                return self._connection.executemany(sql, values).fetchall() if values else []
-            except _LOCAL_FAULTS as error:
-                raise self._fail(error) from None
+    def many(self, sql: str, rows: Sequence[Sequence[Any]]) -> list[Any]:
+        """Run `sql` with its `{}` standing for `rows` as a list of VALUES.
+
+        Each step of SQLite hands the interpreter's lock to another thread and has to win it back,
+        which costs more than a row does. So a batch is one statement.
+        """
+        found = []
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            batch = rows[start : start + _ROWS_PER_STATEMENT]
+            values = list(itertools.chain.from_iterable(batch))
+            found += self.rows(_with_rows(sql, len(batch), len(batch[0])), values)
+        return found
 
     def value(self, sql: str, values: Sequence[Any] = ()) -> Any:
         rows = self.rows(sql, values)

@@ -79,9 +79,12 @@ class Edits:
         added = [(map_id, index, page, epoch) for index, page in changed if index not in known]
         moved = [(page, map_id, index) for index, page in changed if page and index in known]
         holes = [(map_id, index) for index, page in changed if page is None]
-        many("INSERT INTO extent VALUES (?, ?, ?, ?)", added)
-        many("UPDATE extent SET page = ? WHERE map = ? AND idx = ?", moved)
-        many("DELETE FROM extent WHERE map = ? AND idx = ?", holes)
+        many("INSERT INTO extent {}", added)
+        many(
+            "UPDATE extent SET page = column1 FROM ({}) WHERE map = column2 AND idx = column3",
+            moved,
+        )
+        many("DELETE FROM extent WHERE (map, idx) IN (SELECT * FROM ({}))", holes)
         return len(added) - len(holes)
 
     def unmap_from(self, map_id: int, first: int) -> int:

@@ -58,7 +58,8 @@ class Storage:
 
     def find_pages(self, digests: Sequence[bytes]) -> dict[bytes, Page]:
         rows = self._database.many(
-            f"SELECT {PAGE_COLUMNS} FROM page WHERE substr(digest, 1, 6) = ? AND digest = ?",
+            f"SELECT {PAGE_COLUMNS} FROM ({{}}) CROSS JOIN page "
+            "ON substr(digest, 1, 6) = column1 AND digest = column2",
             [(digest[:6], digest) for digest in digests],
         )
         return {row[1]: Page._make(row) for row in rows}
@@ -67,7 +68,7 @@ class Storage:
         return (self._database.value("SELECT max(id) FROM page") or 0) + 1
 
     def add_pages(self, pages: Sequence[Page]) -> None:
-        self._database.many("INSERT INTO page VALUES (?, ?, ?, ?, ?, ?, ?, 0)", pages)
+        self._database.many("INSERT INTO page SELECT *, 0 FROM ({})", pages)
 
     def move_page(self, page_id: int, stripe_id: int, offset: int, stored: int) -> None:
         sql = "UPDATE page SET stripe = ?, offset = ?, stored = ? WHERE id = ?"

@@ -154,7 +154,12 @@ class Chain:
 
     def _fetch(self, commit_id: int) -> tuple[list[Header], Commit | None]:
         headers = self._headers(commit_id)
-        return headers, read_commit(self._reader, headers)
+        commit = read_commit(self._reader, headers)
+        # One fragment can hold the whole record, while the pages that came with it need more.
+        listed = {index for _, index in self._holders.get(commit_id, ())}
+        return headers, commit if commit and len(
+            listed
+        ) >= commit.keyed.stripe.layout.needed else None
 
     def _headers(self, commit_id: int) -> list[Header]:
         settings, holders = self._roster.settings, self._holders.get(commit_id, {})

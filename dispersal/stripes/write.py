@@ -45,7 +45,7 @@ def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]
     """The payload of each fragment. Data column i is the i-th k-th of the ciphertext."""
     layout, size = coder.stripe.layout, coder.stripe.payload_bytes
     padding = bytes(layout.k * size - sum(map(len, parts)))
-    stream = coder.crypt(0, [*parts, padding], layout.k * size)
+    stream = coder.crypt(0, [b"".join([*parts, padding])], layout.k * size)
     columns: list[Buffer] = [stream[at : at + size] for at in range(0, len(stream), size)]
     columns += [random(size) for _ in range(layout.t)]
     return [coder.blind(index, 0, share) for index, share in enumerate(coder.code.encode(columns))]

@@ -3,22 +3,35 @@
 import contextlib
 import ctypes
 import gc
+import mmap
 from pathlib import Path
 
 IDLE_TASKS = 1
 _READ_AHEAD_KIB = 2048
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_HEAP_BYTES = 256 << 20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 
 
 def tune_process() -> None:
-    # Buffers of some MiB come and go all the time. Mapped afresh, each would cost more in page
-    # faults than in arithmetic; and with an arena per thread the freed ones would pile up.
     with contextlib.suppress(AttributeError, OSError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 96 << 20)
-        mallopt(_M_ARENA_MAX, 1)
+        _tune_glibc(ctypes.CDLL(None))
     gc.freeze()
+
+
+def _tune_glibc(libc: ctypes.CDLL) -> None:
+    """Buffers of some MiB come and go all the time, and page faults would cost more than the
+    arithmetic on them. So they come from one heap that is kept, in huge pages if possible."""
+    libc.mallopt(_M_ARENA_MAX, 1)
+    libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    libc.mallopt(_M_TRIM_THRESHOLD, _HEAP_BYTES + (32 << 20))
+    libc.malloc.restype = ctypes.c_void_p
+    # Only address space: none of it is resident until it is used.
+    libc.mallopt(_M_MMAP_MAX, 0)
+    if start := libc.malloc(ctypes.c_size_t(_HEAP_BYTES)):
+        aligned = ctypes.c_void_p(start - start % mmap.PAGESIZE)
+        libc.madvise(aligned, ctypes.c_size_t(_HEAP_BYTES), mmap.MADV_HUGEPAGE)
+        libc.free(ctypes.c_void_p(start))
+    libc.mallopt(_M_MMAP_MAX, 1 << 16)
 
 
 def widen_read_ahead(device: str) -> None:

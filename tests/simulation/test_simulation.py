@@ -69,3 +69,8 @@ def test_the_simulation_catches_a_broken_volume_and_names_the_seed(sabotage, mon
     with pytest.raises(AssertionError, match=r"seed \d+ failed"):
         for seed in range(SEEDS):
             run(seed)
+
+
+@pytest.mark.parametrize("seed", [21473, 25265])
+def test_a_commit_whose_record_landed_without_its_pages_is_not_adopted(seed):
+    run(seed)
