@@ -14,7 +14,7 @@ from dispersal.files import staging
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded, Pending, blocking
-from dispersal.files.readahead import ReadAhead
+from dispersal.files.readahead import Budget, ReadAhead
 from dispersal.world import World
 
 MAX_FILE_BYTES = 1 << 50
@@ -40,6 +40,7 @@ class Content:
         self.being_rewritten: dict[int, tuple[int, float]] = {}
         self._catalog = catalog
         self._pages = pages
+        self._budget = Budget(pages.cache.limit_bytes)
         self._gate = gate
         self._world = world
 
@@ -83,7 +84,7 @@ class Content:
             start += len(data)
 
     def new_read_ahead(self) -> ReadAhead:
-        return ReadAhead(self._pages.cache.limit_bytes // 3)
+        return ReadAhead(self._budget)
 
     def write(self, ino: int, offset: int, data: bytes, loaded: Loaded) -> None:
         """Leaves mtime alone: under the writeback cache the kernel sets that."""

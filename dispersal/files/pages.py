@@ -1,5 +1,6 @@
 """Getting pages back from their stripes. None leaves here without matching its digest."""
 
+import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -27,6 +28,7 @@ _GAP_BYTES = 128 << 10
 _NEIGHBOURHOOD_BYTES = 512 << 10
 _ENTRY_OVERHEAD_BYTES = 400
 _PARALLEL_LOADS = 24
+_FEW_PAGES = 16
 
 
 class Lost(StrewfsError):
@@ -73,6 +75,7 @@ class PageStore:
         self._coder = lru_cache(256)(partial(Coder, master=reader.roster.master))
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)
+        self._hashing = threading.Lock()
         self._runner = world.runner("load", _PARALLEL_LOADS)
 
     def digest(self, data: Buffer) -> bytes:
@@ -125,10 +128,15 @@ class PageStore:
             # Other columns of a stripe may outlive one that is beyond recovery.
             half = len(run) // 2
             return self.read_run(run[:half]) | self.read_run(run[half:])
+        if stream is not None:
+            # Each digest gives the interpreter away, so threads that hash together mostly queue.
+            with self._hashing if len(run) > _FEW_PAGES else contextlib.nullcontext():
+                for page in run:
+                    at = page.offset - first
+                    loaded[page.digest] = self.decode(page, stream[at : at + page.stored])
         for page in run:
-            at = page.offset - first
-            data = None if stream is None else self.decode(page, stream[at : at + page.stored])
-            loaded[page.digest] = self._salvage(coder, page) if data is None else data
+            if loaded.get(page.digest) is None:
+                loaded[page.digest] = self._salvage(coder, page)
         return loaded
 
     def close(self) -> None:

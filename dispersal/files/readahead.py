@@ -1,15 +1,35 @@
 """Deciding how far ahead of a reader to fetch."""
 
+import time
+
 # The kernel's own read-ahead arrives a little out of order.
 _SLACK_BYTES = 4 << 20
 _TRIGGER_BYTES = 256 << 10
+_ACTIVE_S = 1.0
+
+
+class Budget:
+    """Divides the cache among the readers of the moment, so that none evicts another's window."""
+
+    def __init__(self, cache_bytes: int) -> None:
+        self._cache_bytes = cache_bytes
+        self._last_seen: dict[int, float] = {}
+
+    def share_of(self, reader: object) -> int:
+        now = time.monotonic()
+        self._last_seen = {key: at for key, at in self._last_seen.items() if now - at < _ACTIVE_S}
+        self._last_seen[id(reader)] = now
+        return self._cache_bytes // max(3, 2 * len(self._last_seen))
+
+    def leave(self, reader: object) -> None:
+        self._last_seen.pop(id(reader), None)
 
 
 class ReadAhead:
     """One per open file. The window grows with the length of the sequential run so far."""
 
-    def __init__(self, limit_bytes: int) -> None:
-        self._limit_bytes = limit_bytes
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
         self._position = 0
         self._run_bytes = 0
         # Whoever fetches moves this on.
@@ -24,7 +44,10 @@ class ReadAhead:
             self._run_bytes, self._position, self.fetched_to = end - offset, end, 0
         if self._run_bytes < _TRIGGER_BYTES or self._run_bytes == end - offset < end:
             return None
-        window = min(8 * self._run_bytes, self._limit_bytes)
+        if max(self.fetched_to, self._position) >= file_bytes:
+            self._budget.leave(self)
+            return None
+        window = min(8 * self._run_bytes, self._budget.share_of(self))
         start, stop = max(self.fetched_to, self._position), min(self._position + window, file_bytes)
         if start >= stop or (stop - start < window // 3 and stop < file_bytes):
             return None

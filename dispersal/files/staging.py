@@ -17,7 +17,7 @@ from dispersal.settings import PAGE_SIZES
 from dispersal.world import World
 
 START_BYTES = 4 << 20
-LIMIT_BYTES = 24 << 20
+LIMIT_BYTES = 12 << 20
 _BATCH_PAGES = 64
 _ZEROS = bytes(max(PAGE_SIZES))
 

@@ -4,6 +4,7 @@
 `key` is section 4.2 of "Store, Forget, and Check".
 """
 
+import ctypes
 from collections.abc import Callable, Iterable
 
 import msgspec
@@ -17,6 +18,10 @@ from dispersal.layout import MAX_FRAGMENTS, Layout
 from dispersal.stripes.fragment import SHARE_BYTES, Header, Stripe
 
 _BLOCK_BYTES = 16
+# A bytearray that is not first filled with zeros, which would hold up every other thread.
+_blank = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 
 
 class KeyedStripe(msgspec.Struct, frozen=True, array_like=True):
@@ -64,7 +69,7 @@ class Coder:
     def crypt(self, offset: int, parts: Iterable[Buffer], length: int) -> memoryview:
         """Encrypt or decrypt consecutive `parts`, `length` bytes in all, found at `offset`."""
         # Some versions of the cipher insist on a spare block at the end of their output.
-        out = memoryview(bytearray(length + _BLOCK_BYTES))
+        out = memoryview(_blank(None, length + _BLOCK_BYTES))
         stream = _keystream(self._key, 0, offset) if self._key else None
         done = 0
         for part in parts:
@@ -73,7 +78,7 @@ class Coder:
             else:
                 stream.update_into(part, out[done:])
             done += len(part)
-        return out[:length]
+        return out[:done]
 
     def is_blinded(self, index: int) -> bool:
         return bool(self._blinding_key) and index >= self.stripe.layout.k
