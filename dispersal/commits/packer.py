@@ -14,7 +14,7 @@ from dispersal.stripes.coder import KeyedStripe
 from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
 from dispersal.world import World
 
-PARALLEL_STRIPES = 4
+PARALLEL_STRIPES = 3
 _REROUTES = 3
 
 

@@ -16,7 +16,7 @@ from dispersal.world import World
 # A slow disk under load is not a hung one, and falling behind costs it a repair.
 _STRAGGLER_GRACE_S = 4.0
 _DEADLINE_S = 120.0
-_FRAGMENT_BYTES = 2 << 20
+_FRAGMENT_BYTES = 4 << 20
 _MAX_STRIPE_BYTES = 24 << 20
 
 

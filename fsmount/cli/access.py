@@ -17,6 +17,7 @@ from fsmount import requests
 from fsmount.cli import output, passphrase
 from fsmount.daemon import mount_table
 from fsmount.daemon.control import local_mounts
+from fsmount.daemon.tuning import tune_process
 
 if TYPE_CHECKING:
     from dispersal.opening import Options
@@ -46,6 +47,7 @@ def open_patiently(file: VolumeFile, options: "Options") -> "Volume":
     from dispersal.commits.lease import Busy
     from dispersal.opening import open_volume
 
+    tune_process()
     deadline = time.monotonic() + _BUSY_PATIENCE_S
     while True:
         try:
@@ -61,6 +63,7 @@ def reading(name: str, key_file: str | None) -> Iterator["Volume"]:
     """An opening of its own, which sees all that a local mount has been given so far."""
     from dispersal.opening import Options, open_volume
 
+    tune_process()
     _, file = find(name)
     for mount in local_mounts(file.id):
         if mount.greeting.wants_to_write:

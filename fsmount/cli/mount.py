@@ -73,7 +73,6 @@ def mount(
     logs.log_to_stderr(logging.INFO if foreground else logging.WARNING)
 
     from dispersal.opening import Options
-    from fsmount.daemon import tuning
 
     try:
         import pyfuse3  # noqa: F401
@@ -84,7 +83,6 @@ def mount(
         ) from None
     from fsmount.daemon import session
 
-    tuning.tune_process()
     cache_bytes = options.cache_bytes or Options().cache_bytes
     wanted = Options(not options.read_only, accept_loss, take_over, cache_bytes, lambda: phrase)
     volume = access.open_patiently(file, wanted)

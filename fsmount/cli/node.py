@@ -100,10 +100,12 @@ def node(
 
     from backends import locate
     from backends.node.address import read_token
+    from fsmount.daemon.tuning import tune_process
     from verify.node.access import Tokens
     from verify.node.routes import Node
     from verify.node.server import Listener, Server
 
+    tune_process()
     audit_token = read_token(audit_token_file) if audit_token_file else ""
     tokens = Tokens(read_token(token_file), audit_token)
     # Blocked before any thread starts, so that they reach none but this one.

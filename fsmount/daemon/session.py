@@ -119,7 +119,7 @@ async def _run(
         async with trio.open_nursery() as nursery:
             nursery.start_soon(announce)
             nursery.start_soon(leave_on_signal)
-            await pyfuse3.main(min_tasks=tuning.IDLE_TASKS, max_tasks=_MAX_REQUESTS)
+            await pyfuse3.main(max_tasks=_MAX_REQUESTS)
             nursery.cancel_scope.cancel()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)

@@ -6,7 +6,6 @@ import gc
 import mmap
 from pathlib import Path
 
-IDLE_TASKS = 1
 _READ_AHEAD_KIB = 2048
 _HEAP_BYTES = 256 << 20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8

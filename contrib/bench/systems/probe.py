@@ -25,10 +25,12 @@ def main(name: str, task: str, *places: str) -> None:
     from dispersal import volume_file
     from dispersal.opening import open_volume
     from dispersal.progress import no_progress
+    from fsmount.daemon.tuning import tune_process
     from fsmount.perform import perform
     from fsmount.requests import ReplaceBackend
     from verify.check import verify
 
+    tune_process()  # As the commands do.
     path = Path(name)
     with open_volume(volume_file.load(path)) as volume:
         machine.drop_caches(path)
