@@ -39,7 +39,7 @@ class Method:
     standbys: Mapping[int, Member] = field(default_factory=dict)
     # Requests in flight for each backend, and bytes of whole stripes in memory.
     lanes: int = PARALLEL_REQUESTS // 2
-    window_bytes: int = 52 << 20
+    window_bytes: int = 100 << 20
 
 
 class Inspection:
