@@ -47,6 +47,11 @@ def place_of(url: str) -> str:
     return "".join(end.rstrip("/") + " " for end in endpoints) + place
 
 
+def are_nested(one: str, other: str) -> bool:
+    shorter, longer = sorted((place_of(one), place_of(other)), key=len)
+    return longer.startswith(shorter.rstrip("/") + "/")
+
+
 def open_backend(url: str) -> Backend:
     """Checks the spelling of a normalised URL, and makes no request."""
     if is_directory(url):

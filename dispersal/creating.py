@@ -89,10 +89,9 @@ def find_volume(urls: Sequence[str], world: World = World()) -> tuple[VolumeFile
 
 def check_distinct(urls: Sequence[str]) -> None:
     for one, other in combinations(urls, 2):
-        shorter, longer = sorted((locate.place_of(one), locate.place_of(other)), key=len)
-        if shorter == longer or _is_same_directory(one, other):
+        if locate.place_of(one) == locate.place_of(other) or _is_same_directory(one, other):
             raise StrewfsError(f"{one} and {other} are the same place; name each backend once")
-        if longer.startswith(shorter.rstrip("/") + "/"):
+        if locate.are_nested(one, other):
             raise StrewfsError(f"{one} and {other} lie one inside the other; name separate places")
 
 

@@ -35,7 +35,11 @@ _GO_ON = "To go on from there and give the rest up for good, mount with --accept
 
 
 class CatalogLost(StrewfsError):
-    pass
+    """Enough backends answer, and what they hold does not give the catalog back."""
+
+    def __init__(self, reason: str, bytes_read: int) -> None:
+        super().__init__(reason)
+        self.bytes_read = bytes_read
 
 
 class RolledBack(StrewfsError):
@@ -216,7 +220,8 @@ def _follow(
     raise CatalogLost(
         "no commit can be recovered: too many fragments of the catalog are missing or damaged"
         + (f". Missing: {faults}" if faults else "")
-        + ". Bring back any backend, or copy of one, that you still have"
+        + ". Bring back any backend, or copy of one, that you still have",
+        sum(m.backend.traffic.bytes_read for m in reader.roster.members if m.backend),
     )
 
 

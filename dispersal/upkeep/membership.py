@@ -66,6 +66,10 @@ def prepare_place(volume: Volume, url: str, slot: int, leaving: Member | None = 
     for member in volume.roster.members:
         if member is not leaving and locate.place_of(member.url) == locate.place_of(url):
             raise StrewfsError(f"{url} is already a backend of this volume; name another place")
+        if locate.are_nested(member.url, url):
+            raise StrewfsError(
+                f"{url} and {member.url} lie one inside the other; name another place"
+            )
     backend = volume.world.open_backend(url)
     try:
         warnings = backend.prepare()

@@ -79,6 +79,8 @@ def carry_out(name: str, key_file: str | None, request: requests.Request) -> Non
     """Through the writing mount if there is one. Prints the outcome."""
     path, file = find(name)
     mounts = [mount for mount in local_mounts(file.id) if mount.greeting.wants_to_write]
+    if isinstance(request, requests.AddBackend | requests.ReplaceBackend):
+        _refuse_place_on_itself(request.url, path)
     if mounts:
         mount_table.write_back(mounts[0].entry.mountpoint)
         with output.progress_bar() as progress:
@@ -88,6 +90,14 @@ def carry_out(name: str, key_file: str | None, request: requests.Request) -> Non
     for warning in outcome.warnings:
         output.warn(warning)
     output.say(outcome.text)
+
+
+def _refuse_place_on_itself(url: str, path: Path) -> None:
+    for entry in mount_table.strewfs_mounts():
+        if entry.volume_file == path and Path(locate.place_of(url)).is_relative_to(
+            entry.mountpoint
+        ):
+            raise StrewfsError(f"{url} lies on the volume itself; name a place outside its mount")
 
 
 def _carry_out_here(

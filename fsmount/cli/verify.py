@@ -33,11 +33,20 @@ def verify(name: str, level: str, repair: bool, key_file: str | None, as_json: b
     Exits with 0 if all is well, 1 if all damage was repaired, 4 if damage is left, 8 if it
     could not run, 16 for wrong usage and 32 when cancelled.
     """
+    from dispersal.opening import CatalogLost
     from fsmount.cli import access, output
     from verify import check
 
-    with access.reading(name, key_file) as volume, output.progress_bar() as progress:
-        report = check.verify(volume, level, repair=repair, progress=progress)
+    try:
+        with access.reading(name, key_file) as volume, output.progress_bar() as progress:
+            report = check.verify(volume, level, repair=repair, progress=progress)
+    except CatalogLost as error:
+        # That is damage, and no failure to run: without the catalog every file is lost.
+        found = Finding("", CATALOG, printable(str(error)))
+        report = Report(level, 0, error.bytes_read, 0.0, (found,), files_lost=("/",))
+        if not as_json:
+            output.say(f"Damaged: {found.problem}.")
+            raise click.exceptions.Exit(report.exit_code) from None
     show(report, name, as_json)
     raise click.exceptions.Exit(report.exit_code)
 

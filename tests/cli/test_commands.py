@@ -137,3 +137,24 @@ def test_every_command_has_an_example():
     ]
     commands += [each for group in commands for each in getattr(group, "commands", {}).values()]
     assert [each.name for each in commands if "strewfs " not in (each.epilog or "")] == []
+
+
+def test_a_new_backend_may_lie_neither_on_the_volume_nor_in_another_backend(mounted):
+    for place, complaint in [
+        (mounted.path / "inside", "on the volume itself"),
+        (mounted.backends[0] / "inside", "one inside the other"),
+        (mounted.backends[0], "already a backend"),
+    ]:
+        assert complaint in mounted.run("backend", "add", mounted.file, place, expect=1).stderr
+    assert len(mounted.status()["backends"]) == 6
+
+
+def test_a_catalog_beyond_recovery_is_damage_and_nothing_is_changed(site):
+    for path in site.objects([backend / "commits" for backend in site.backends[:3]]):
+        path.write_bytes(bytes(path.stat().st_size))
+    before = [everything(backend) for backend in site.backends]
+    report = site.verify("--repair", expect=4)
+    assert (report["files_lost"], report["damaged"][0]["object"]) == (["/"], "catalog")
+    assert "no commit can be recovered" in site.mount(expect=1).stderr
+    assert site.status()["state"] == "lost"
+    assert [everything(backend) for backend in site.backends] == before
