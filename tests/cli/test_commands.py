@@ -155,6 +155,6 @@ def test_a_catalog_beyond_recovery_is_damage_and_nothing_is_changed(site):
     before = [everything(backend) for backend in site.backends]
     report = site.verify("--repair", expect=4)
     assert (report["files_lost"], report["damaged"][0]["object"]) == (["/"], "catalog")
+    assert [everything(backend) for backend in site.backends] == before
     assert "no commit can be recovered" in site.mount(expect=1).stderr
     assert site.status()["state"] == "lost"
-    assert [everything(backend) for backend in site.backends] == before
