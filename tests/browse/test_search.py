@@ -10,6 +10,7 @@ from dispersal.browse.search import Match, Search, Unsearched
 from dispersal.catalog.view import ROOT
 from dispersal.layout import Layout
 from dispersal.opening import open_volume
+from dispersal.stripes.write import stripe_capacity
 from dispersal.volume_file import VolumeFile
 from tests.algebra.collision import colliding
 from tests.browse.trees import PAGE, flip, ruin_page, stripe_of, truncate
@@ -25,7 +26,9 @@ def served(tmp_path_factory):
     """A plain volume of awkward files behind six nodes, and what each file holds."""
     cluster, rng = Cluster(PLAIN, page_bytes=PAGE), random.Random(1)
     with cluster.open(write=True) as volume:
-        write_file(volume, "large", random_bytes(9 << 20))
+        write_file(
+            volume, "large", random_bytes(stripe_capacity(volume.settings.layout) + (1 << 20))
+        )
         write_file(volume, "d/twin", NEEDLE + colliding(NEEDLE) + NEEDLE)
         volume.tree.link(write_file(volume, "d/small", b"aaaa" + NEEDLE), ROOT, b"link")
         # Neighbours in a stripe, which must not add up to a match.
