@@ -18,7 +18,9 @@ from tests.support.volumes import write_file
 
 def unpack(name, root):
     with tarfile.open(GOLDEN / f"v1-{name}.tar.xz") as archive:
-        archive.extractall(root, filter="data")
+        # Debian's Python 3.11 has no filters.
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(root)
     return root / "volume.toml"
 
 
