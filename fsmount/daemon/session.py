@@ -4,12 +4,12 @@ import contextlib
 import logging
 import os
 import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pyfuse3
-import trio
 
 from backends.protocol import StrewfsError
 from dispersal.commits.gate import Refused
@@ -21,15 +21,16 @@ from fsmount.daemon.control import Greeting, Server
 from fsmount.daemon.mount_options import MountOptions
 from fsmount.daemon.mount_table import Mounted, Valet
 from fsmount.fuse.invalidation import Invalidator
+from fsmount.fuse.loop import Loop
 from fsmount.fuse.operations import Operations
 from fsmount.perform import perform
 from verify.ledger import recall_damage
 
 log = logging.getLogger(__name__)
 
-# Far more than the kernel's background requests, so writes that wait never take them all.
-_MAX_REQUESTS = 256
+_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _QUIET_S = 0.3
+_QUIET_LOOKS = 10
 _DRAIN_S = 20.0
 _LAST_SYNC_S = 30.0
 
@@ -66,7 +67,7 @@ def serve(
                 background.start_writing(volume.writer, scrub=options.scrub)
             else:
                 background.start_following(Invalidator(operations.nodes))
-            trio.run(_run, operations, entry, valet, ready)
+            _run(operations, entry, valet, ready)
         failure = ""
     except StrewfsError as error:
         failure = str(error)
@@ -100,41 +101,57 @@ def _leave_kernel(entry: Mounted, valet: Valet) -> None:
         valet.detach()
 
 
-async def _run(
-    operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[], None]
-) -> None:
+def _run(operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[], None]) -> None:
+    loop = Loop()
+
     async def announce() -> None:
-        await operations.started.wait()
         tuning.widen_read_ahead(entry.device)
         ready()
 
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+    def leave() -> None:
+        log.info("unmounting, on a signal")
+        _drain(operations, valet)
+        loop.stop()
 
-        async def leave_on_signal() -> None:
-            await anext(signals)
-            log.info("unmounting, on a signal")
-            await _drain(operations, valet)
-            pyfuse3.terminate()
-
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(announce)
-            nursery.start_soon(leave_on_signal)
-            await pyfuse3.main(max_tasks=_MAX_REQUESTS)
-            nursery.cancel_scope.cancel()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
+    # As a task, since the kernel resets the read-ahead when it gets our first answer.
+    operations.on_start = lambda: loop.start(announce)
+    with _on_signal(leave):
+        loop.run()
 
 
-async def _drain(operations: Operations, valet: Valet) -> None:
+@contextlib.contextmanager
+def _on_signal(action: Callable[[], None]) -> Iterator[None]:
+    """Runs `action` on a thread at the first signal. No later one cuts the last sync short."""
+    heard, told = os.pipe()
+    os.set_blocking(told, False)
+
+    def listen() -> None:
+        os.read(heard, 1)
+        action()
+
+    # Python's own handlers run on the main thread only, which a signal need not wake.
+    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+    for number in _SIGNALS:
+        signal.signal(number, lambda number, frame: None)
+    threading.Thread(target=listen, name="signals", daemon=True).start()
+    try:
+        yield
+    finally:
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _drain(operations: Operations, valet: Valet) -> None:
     """Take in what the kernel still holds of files that are open."""
-    with trio.move_on_after(_DRAIN_S):
-        await trio.to_thread.run_sync(valet.write_back, abandon_on_cancel=True)
-        # Some kernels do not wait for a FUSE filesystem's answers there.
-        with trio.move_on_after(10 * _QUIET_S):
-            seen = -1
-            while seen != operations.activity.requests:
-                seen = operations.activity.requests
-                await trio.sleep(_QUIET_S)
+    writing = threading.Thread(target=valet.write_back, name="drain", daemon=True)
+    writing.start()
+    writing.join(_DRAIN_S)
+    # Some kernels do not wait for a FUSE filesystem's answers there.
+    for _ in range(_QUIET_LOOKS):
+        seen = operations.activity.requests
+        time.sleep(_QUIET_S)
+        if seen == operations.activity.requests:
+            break
 
 
 def _close(volume: Volume) -> None:

@@ -1,37 +1,22 @@
-"""Between trio and the volume: waiting without blocking the loop, and errors as errno values."""
+"""Between the loop and the volume: waiting without blocking, and errors as errno values."""
 
-import contextlib
 import errno
 import functools
 import logging
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
-import trio
 from pyfuse3 import FUSEError
 
 from backends.protocol import StrewfsError
 from dispersal.commits.gate import Refused
 from dispersal.files.pending import Loaded, Pending
+from fsmount.fuse.loop import result_of
 
 T = TypeVar("T")
 Handler = Callable[..., Awaitable[Any]]
 
 log = logging.getLogger(__name__)
-
-
-async def result_of(future: Future[T]) -> T:
-    if not future.done():
-        done, token = trio.Event(), trio.lowlevel.current_trio_token()
-
-        def wake(_: object) -> None:
-            with contextlib.suppress(trio.RunFinishedError):
-                token.run_sync_soon(done.set)
-
-        future.add_done_callback(wake)
-        await done.wait()
-    return future.result()
 
 
 async def patiently(operation: Callable[..., T], *arguments: object) -> T:

@@ -11,8 +11,9 @@ from dispersal.catalog.view import LIVE
 from dispersal.files.attributes import Change
 from dispersal.files.tree import NewFile
 from dispersal.volume import Volume
-from fsmount.fuse.bridge import patiently, result_of
+from fsmount.fuse.bridge import patiently
 from fsmount.fuse.handles import Handles
+from fsmount.fuse.loop import result_of
 from fsmount.fuse.nodes import Nodes
 from fsmount.fuse.privileges import mode_after_change
 

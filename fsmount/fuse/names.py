@@ -11,8 +11,8 @@ from dispersal.catalog.view import LIVE, ROOT
 from dispersal.files.tree import MAX_NAME_BYTES, SNAPSHOTS_NAME, NewFile
 from dispersal.volume import Volume
 from fsmount import conditional
-from fsmount.fuse.bridge import result_of
 from fsmount.fuse.handles import Handles
+from fsmount.fuse.loop import result_of
 from fsmount.fuse.nodes import SNAPSHOTS, Nodes
 
 log = logging.getLogger(__name__)

@@ -1,9 +1,9 @@
 """The one object that pyfuse3 calls, put together from the groups of handlers."""
 
 import inspect
+from collections.abc import Callable
 
 import pyfuse3
-import trio
 
 from dispersal.catalog.view import View
 from dispersal.volume import Volume
@@ -25,7 +25,7 @@ class Operations(pyfuse3.Operations):
         self.enable_writeback_cache = volume.writer is not None
         self.enable_acl = xattrs
         self.activity = Activity()
-        self.started = trio.Event()
+        self.on_start: Callable[[], None] = lambda: None
         handles = Handles(volume.content)
         self.nodes = nodes = Nodes(volume, root, handles.writers)
         groups = [
@@ -41,4 +41,4 @@ class Operations(pyfuse3.Operations):
                     setattr(self, name, guarded(handler, self.activity))
 
     def init(self) -> None:
-        self.started.set()
+        self.on_start()
