@@ -6,7 +6,7 @@ from dispersal.catalog.database import Database
 from dispersal.catalog.edits import Edits
 from dispersal.catalog.history import History
 from dispersal.catalog.storage import Storage
-from dispersal.catalog.view import LIVE, ROOT, View
+from dispersal.catalog.view import LIVE, ROOT, LiveView, View
 from dispersal.envelope import Malformed
 from dispersal.keys import KEY_BYTES
 from dispersal.settings import Settings
@@ -35,7 +35,7 @@ class Catalog:
     def __init__(self, database: Database) -> None:
         self.database = database
         self.lock = database.lock
-        self.live = View(database)
+        self.live: View = LiveView(database)
         self.history = History(database)
         self.edits = Edits(database, self.history)
         self.storage = Storage(database)

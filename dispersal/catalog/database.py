@@ -12,6 +12,7 @@ import apsw
 import msgspec
 
 from backends.protocol import StrewfsError
+from dispersal.catalog.memo import Memo
 from dispersal.envelope import Malformed
 
 T = TypeVar("T")
@@ -59,6 +60,7 @@ class Database:
         self.path = path
         self.lock = threading.RLock()
         self.failure = ""
+        self.memo = Memo()
         self._session: apsw.Session | None = None
         self._changes_at_cut = 0
         if path is not None and image is not None:
@@ -70,6 +72,8 @@ class Database:
             if path is None:
                 self._connection.deserialize("main", b"".join(image or ()))
             self._connection.config(apsw.SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0)
+            # Otherwise a statement such as one with `LIMIT ?` is compiled anew for each call.
+            self._connection.config(apsw.SQLITE_DBCONFIG_ENABLE_QPSG, 1)
             self.rows(
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;"
                 "PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY;"
@@ -127,6 +131,8 @@ class Database:
         self, kind: object, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         try:
+            if error is not None:
+                self.memo.clear()
             if not self.failure:
                 self.rows(
                     "RELEASE change" if error is None else "ROLLBACK TO change; RELEASE change"
@@ -174,7 +180,9 @@ class Database:
 
     def apply(self, changes: bytes) -> None:
         try:
-            apsw.Changeset.apply(changes, self._connection)
+            with self.lock:
+                self.memo.clear()
+                apsw.Changeset.apply(changes, self._connection)
         except (apsw.FullError, apsw.IOError) as error:
             raise self._fail(error) from None
         except apsw.Error as error:
@@ -192,6 +200,7 @@ class Database:
 
     def replace_with(self, other: "Database") -> None:
         with self.lock, self._connection.backup("main", other._connection, "main") as backup:
+            self.memo.clear()
             backup.step()
 
     @property
@@ -201,6 +210,7 @@ class Database:
     def close(self) -> None:
         with self.lock:
             self.failure = self.failure or "the volume is closed"
+            self.memo.clear()
             if self._session is not None:
                 self._session.close()
                 self._session = None
@@ -212,6 +222,8 @@ class Database:
             f"the local catalog {self.path} failed ({error}); all that was synced is safe on the "
             "backends. Make room in the state directory and mount again"
         )
+        with self.lock:
+            self.memo.clear()
         return CatalogFailed(self.failure)
 
 

@@ -16,30 +16,38 @@ def _update_inode(columns: tuple[str, ...]) -> str:
 
 
 class Edits:
+    """Every method needs the database's lock."""
+
     def __init__(self, database: Database, history: History) -> None:
         self._database = database
         self._rows = database.rows
+        self._memo = database.memo
         self._history = history
 
     def add_inode(self, inode: Inode) -> None:
         self._rows(_INSERT_INODE, (*inode, self._history.epoch))
+        self._memo.make_room()
+        self._memo.inodes[inode.ino] = inode
 
     def update_inode(self, ino: int, **columns: int) -> None:
+        known = self._memo.inodes.pop(ino, None)
         self._rows(_update_inode(tuple(columns)), (*columns.values(), ino))
+        if known is not None:
+            self._memo.inodes[ino] = known._replace(**columns)
 
     def touch(self, ino: int, now_ns: int) -> None:
-        self._rows(
-            "UPDATE inode SET ctime_s = ?, ctime_ns = ? WHERE ino = ?", (*divmod(now_ns, NS), ino)
-        )
+        seconds, nanoseconds = divmod(now_ns, NS)
+        self.update_inode(ino, ctime_s=seconds, ctime_ns=nanoseconds)
 
     def touch_directory(self, ino: int, now_ns: int, new_links: int) -> None:
-        self._rows(
-            "UPDATE inode SET mtime_s = ?1, mtime_ns = ?2, ctime_s = ?1, ctime_ns = ?2, "
-            "nlink = nlink + ?3 WHERE ino = ?4",
-            (*divmod(now_ns, NS), new_links, ino),
-        )
+        s, ns = divmod(now_ns, NS)
+        self.update_inode(ino, mtime_s=s, mtime_ns=ns, ctime_s=s, ctime_ns=ns)
+        if new_links:
+            self._memo.inodes.pop(ino, None)
+            self._rows("UPDATE inode SET nlink = nlink + ? WHERE ino = ?", (new_links, ino))
 
     def remove_inode(self, ino: int) -> None:
+        self._memo.inodes.pop(ino, None)
         self._rows("DELETE FROM inode WHERE ino = ?; DELETE FROM xattr WHERE ino = ?", (ino, ino))
 
     def orphans(self) -> list[int]:
@@ -56,6 +64,7 @@ class Edits:
         self._rows("DELETE FROM entry WHERE parent = ? AND name = ?", (parent, name))
 
     def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        self._memo.without_xattrs.discard(ino)
         self._rows(
             "INSERT INTO xattr VALUES (?, ?, ?, ?) "
             "ON CONFLICT DO UPDATE SET value = excluded.value",

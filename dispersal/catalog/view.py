@@ -186,6 +186,28 @@ class View:
         return sorted(paths)
 
 
+class LiveView(View):
+    def inode(self, ino: int) -> Inode | None:
+        memo = self._database.memo
+        with self._database.lock:
+            inode: Inode | None = memo.inodes.get(ino)
+            if inode is None and (inode := super().inode(ino)) is not None:
+                memo.make_room()
+                memo.inodes[ino] = inode
+            return inode
+
+    def xattr(self, ino: int, name: bytes) -> bytes | None:
+        memo = self._database.memo
+        with self._database.lock:
+            if ino in memo.without_xattrs:
+                return None
+            if not self._rows("SELECT 1 FROM xattr WHERE ino = ? LIMIT 1", (ino,)):
+                memo.make_room()
+                memo.without_xattrs.add(ino)
+                return None
+            return super().xattr(ino, name)
+
+
 def _as_of(table: str, epoch: int) -> str:
     columns = f"{VERSIONED[table][1]}, born"
     return (

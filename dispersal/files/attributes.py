@@ -39,12 +39,11 @@ class Attributes:
 
     def change(self, ino: int, change: Change) -> Inode:
         self._gate.admit_removal()
-        with self._catalog.database:
-            inode, columns = self._existing(ino), {}
+        with self._catalog.lock:
+            inode, columns, rules = self._existing(ino), {}, None
             if change.mode is not None:
                 columns["mode"] = stat.S_IFMT(inode.mode) | stat.S_IMODE(change.mode)
-                if rules := self._catalog.live.xattr(ino, acl.ACCESS):
-                    self._edits.set_xattr(ino, acl.ACCESS, acl.with_mode(rules, change.mode))
+                rules = self._catalog.live.xattr(ino, acl.ACCESS)
             if change.uid is not None:
                 columns["uid"] = change.uid
             if change.gid is not None:
@@ -53,8 +52,13 @@ class Attributes:
             for name, time in (("atime", change.atime), ("mtime", change.mtime), ("ctime", ctime)):
                 if time is not None:
                     columns[f"{name}_s"], columns[f"{name}_ns"] = divmod(time, NS)
-            self._edits.update_inode(ino, **columns)
-            return inode._replace(**columns)  # type: ignore[arg-type]
+            if rules:
+                with self._catalog.database:
+                    self._edits.set_xattr(ino, acl.ACCESS, acl.with_mode(rules, columns["mode"]))
+                    self._edits.update_inode(ino, **columns)
+            else:
+                self._edits.update_inode(ino, **columns)
+            return self._existing(ino)
 
     def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
         if not name.startswith(_NAMESPACES) and name not in (acl.ACCESS, acl.DEFAULT):
