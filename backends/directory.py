@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from backends import publish
+from backends import direct, publish
 from backends.protocol import (
     LABEL_PREFIX,
     Absent,
@@ -61,7 +61,7 @@ class DirectoryBackend:
         # still be running, or have been killed before its fsync.
         self._durable_folders: set[str] = set()
         # Noting an access time would turn reads into journal writes.
-        self._read_flags = publish.READ_FLAGS | os.O_NOATIME
+        self._read_flags = publish.READ_FLAGS | os.O_NOATIME | os.O_DIRECT
 
     def prepare(self) -> list[str]:
         try:
@@ -284,11 +284,7 @@ class DirectoryBackend:
             os.close(fd)
 
     def _read(self, name: str, offset: int, length: int, fresh: bool) -> Piece:
-        try:
-            fd = os.open(self._base + name, self._read_flags)
-        except PermissionError:
-            fd = os.open(self._base + name, publish.READ_FLAGS)  # O_NOATIME is for the owner.
-            self._read_flags = publish.READ_FLAGS
+        fd, is_direct = self._open_to_read(name, length >= direct.MIN_BYTES)
         try:
             found = os.fstat(fd)
             if not stat.S_ISREG(found.st_mode):
@@ -296,21 +292,34 @@ class DirectoryBackend:
             length = min(length, found.st_size - offset)
             if length <= 0:
                 return Piece(b"", found.st_size)
-            if fresh or length <= _SMALL_READ_BYTES:
+            # Some filesystems accept O_DIRECT and use their cache all the same.
+            if fresh:
                 publish.advise(fd, os.POSIX_FADV_RANDOM)
+                publish.advise(fd, os.POSIX_FADV_DONTNEED)
+            data = direct.read(fd, offset, length) if is_direct else None
+            if data is None and not fresh and length <= _SMALL_READ_BYTES:
+                publish.advise(fd, os.POSIX_FADV_RANDOM)
+            piece = Piece(data or _read_all(fd, offset, length), found.st_size)
             if fresh:
                 publish.advise(fd, os.POSIX_FADV_DONTNEED)
-            data = os.pread(fd, length, offset)
-            while len(data) < length:
-                more = os.pread(fd, length - len(data), offset + len(data))
-                if not more:
-                    raise OSError(errno.EIO, "it ends before its stated size")
-                data += more
-            if fresh:
-                publish.advise(fd, os.POSIX_FADV_DONTNEED)
-            return Piece(data, found.st_size)
+            return piece
         finally:
             os.close(fd)
+
+    def _open_to_read(self, name: str, is_large: bool) -> tuple[int, bool]:
+        """The descriptor, and whether it is direct."""
+        flags = self._read_flags if is_large else self._read_flags & ~os.O_DIRECT
+        try:
+            return os.open(self._base + name, flags), bool(flags & os.O_DIRECT)
+        except OSError as error:
+            # O_NOATIME is for the owner, and O_DIRECT for regular files on some filesystems.
+            refused = {errno.EPERM: os.O_NOATIME, errno.EINVAL: os.O_DIRECT}.get(
+                error.errno or 0, 0
+            )
+            if not flags & refused:
+                raise
+        self._read_flags &= ~refused
+        return self._open_to_read(name, is_large)
 
     def _check_name(self, name: str) -> None:
         if not is_object_name(name):
@@ -337,6 +346,16 @@ class DirectoryBackend:
         if error.errno in _FULL:
             return Full(f"{text}; free some space there, or run strewfs gc")
         return Unreachable(f"{text}; check the disk, its mount and its permissions")
+
+
+def _read_all(fd: int, offset: int, length: int) -> bytes:
+    data = os.pread(fd, length, offset)
+    while len(data) < length:
+        more = os.pread(fd, length - len(data), offset + len(data))
+        if not more:
+            raise OSError(errno.EIO, "it ends before its stated size")
+        data += more
+    return data
 
 
 def _sync_path(path: str) -> None:

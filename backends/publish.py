@@ -12,6 +12,8 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 
+from backends import direct
+
 # Never waits on a FIFO and never follows a link.
 READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
@@ -62,20 +64,24 @@ def is_abandoned(entry: os.DirEntry[str]) -> bool:
 def write_durably(folder_fd: int, name: str, views: Sequence[memoryview]) -> None:
     fd = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder_fd)
     try:
-        pending, index = list(views), 0
-        while index < len(pending):
-            written = os.writev(fd, pending[index : index + _IOV_MAX])
-            if written == 0:
+        pending = _after(views, direct.write(fd, views))
+        while pending:
+            if not (written := os.writev(fd, pending[:_IOV_MAX])):
                 raise OSError(errno.EIO, "the filesystem took no bytes")
-            while index < len(pending) and written >= len(pending[index]):
-                written -= len(pending[index])
-                index += 1
-            if written:
-                pending[index] = pending[index][written:]
+            pending = _after(pending, written)
         os.fsync(fd)
         advise(fd, os.POSIX_FADV_DONTNEED)
     finally:
         os.close(fd)
+
+
+def _after(views: Sequence[memoryview], count: int) -> list[memoryview]:
+    """What is left once `count` bytes are written."""
+    for index, view in enumerate(views):
+        if count < len(view):
+            return [view[count:], *views[index + 1 :]]
+        count -= len(view)
+    return []
 
 
 def holds_durably(folder_fd: int, name: str, views: Sequence[memoryview]) -> bool:

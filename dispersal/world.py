@@ -22,7 +22,7 @@ class Runner(Protocol):
     def close(self) -> None: ...
 
 
-def _settle(future: Future[T], work: Callable[[], T]) -> None:
+def settle(future: Future[T], work: Callable[[], T]) -> None:
     if future.set_running_or_notify_cancel():
         try:
             future.set_result(work())
@@ -38,7 +38,7 @@ class Inline:
 
     def submit(self, work: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()
-        _settle(future, work)
+        settle(future, work)
         return future
 
     def close(self) -> None:
@@ -69,7 +69,7 @@ class Threads:
 
     def _serve(self) -> None:
         while job := self._queue.get():
-            _settle(*job)
+            settle(*job)
             del job  # An idle thread must not keep the last job's buffers alive.
             with self._lock:
                 self._unfinished -= 1

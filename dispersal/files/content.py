@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
 
+from backends.buffers import joined
 from backends.protocol import Buffer
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import LIVE, NS, Inode, Page, View
@@ -60,15 +61,15 @@ class Content:
             finally:
                 if ahead is not None and not loaded:
                     self._read_ahead(view, inode, ahead, offset, end)
-        parts: list[Buffer] = []
+        parts = []
         for number in numbers:
             base = number * page_bytes
             start, stop = max(offset - base, 0), min(end - base, page_bytes)
             part = memoryview(found.get(number, b""))[start:stop]
             parts.append(part)
             if len(part) < stop - start:
-                parts.append(bytes(stop - start - len(part)))
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+                parts.append(memoryview(bytes(stop - start - len(part))))
+        return joined(parts)
 
     def stream(
         self, view: View, ino: int, start: int = 0, end: int = MAX_FILE_BYTES

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
-from functools import lru_cache, partial
+from functools import partial
 
 from blake3 import blake3
 
@@ -15,10 +15,11 @@ from dispersal.catalog.view import Page
 from dispersal.envelope import Malformed
 from dispersal.files.pending import Loaded
 from dispersal.settings import PAGE_SIZES
-from dispersal.stripes.coder import Coder
+from dispersal.stripes.coder import Coder, KeyedStripe
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.record import inflate
 from dispersal.stripes.salvage import salvage
+from dispersal.stripes.shortcut import Errand, Shortcut
 from dispersal.world import World
 
 DIGEST_BYTES = 24
@@ -29,6 +30,7 @@ _NEIGHBOURHOOD_BYTES = 512 << 10
 _ENTRY_OVERHEAD_BYTES = 400
 _PARALLEL_LOADS = 24
 _FEW_PAGES = 16
+_KNOWN_STRIPES = 2048
 
 
 class Lost(StrewfsError):
@@ -72,11 +74,12 @@ class PageStore:
         self._catalog = catalog
         self._reader = reader
         self._page_bytes = reader.roster.settings.page_bytes
-        self._coder = lru_cache(256)(partial(Coder, master=reader.roster.master))
+        self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)
         self._hashing = threading.Lock()
         self._runner = world.runner("load", _PARALLEL_LOADS)
+        self._shortcut = Shortcut(reader, self._runner, world)
 
     def digest(self, data: Buffer) -> bytes:
         return blake3(data, key=self._catalog.digest_key).digest(DIGEST_BYTES)
@@ -109,11 +112,16 @@ class PageStore:
         if len(wanted) == 1 and wanted[0].length < self._page_bytes:
             wanted += self._neighbours(wanted[0])
         for run in runs(wanted):
-            future = self._runner.submit(partial(self._load_run, run))
-            if not future.done():
-                self._loading.update((page.digest, future) for page in run)
-                future.add_done_callback(partial(self._finished, run))
+            future: Future[Loaded] = Future()
+            errand = Errand(partial(self._accept, run), partial(self._load_run, run), future)
+            for page in run:
+                self._loading[page.digest] = future
+            future.add_done_callback(partial(self._finished, run))
             futures.add(future)
+            if (coder := self._coders.get(run[0].stripe)) is None:
+                self._shortcut.go_long_way(errand)
+            else:
+                self._shortcut.start(coder, run[0].offset, _extent_bytes(run), errand)
         return [future for future in futures if future is not None]
 
     def read_run(self, run: Sequence[Page]) -> Loaded:
@@ -121,26 +129,45 @@ class PageStore:
         row = self._catalog.storage.stripe(run[0].stripe)
         if row is None:
             return dict.fromkeys(page.digest for page in run)
-        coder, first = self._coder(row.keyed), run[0].offset
-        length, loaded = _extent_bytes(run), Loaded()
-        stream = self._reader.read(coder, first, length)
+        coder = self._coder(row.keyed)
+        stream = self._reader.read(coder, run[0].offset, _extent_bytes(run))
         if stream is None and len(run) > 1:
             # Other columns of a stripe may outlive one that is beyond recovery.
             half = len(run) // 2
             return self.read_run(run[:half]) | self.read_run(run[half:])
-        if stream is not None:
-            # Each digest gives the interpreter away, so threads that hash together mostly queue.
-            with self._hashing if len(run) > _FEW_PAGES else contextlib.nullcontext():
-                for page in run:
-                    at = page.offset - first
-                    loaded[page.digest] = self.decode(page, stream[at : at + page.stored])
+        # Each digest gives the interpreter away, so threads that hash together mostly queue.
+        with self._hashing if len(run) > _FEW_PAGES else contextlib.nullcontext():
+            loaded = {} if stream is None else self._decode_run(run, stream)
         for page in run:
             if loaded.get(page.digest) is None:
                 loaded[page.digest] = self._salvage(coder, page)
         return loaded
 
     def close(self) -> None:
+        self._shortcut.close()
         self._runner.close()
+
+    def _coder(self, keyed: KeyedStripe) -> Coder:
+        coder = self._coders.get(keyed.stripe.id)
+        if coder is None or coder.stripe != keyed.stripe:
+            if len(self._coders) >= _KNOWN_STRIPES:
+                self._coders.clear()
+            coder = self._coders[keyed.stripe.id] = Coder(keyed, self._reader.roster.master)
+        return coder
+
+    def _decode_run(self, run: Sequence[Page], stream: memoryview) -> Loaded:
+        first = run[0].offset
+        return {
+            page.digest: self.decode(page, stream[page.offset - first :][: page.stored])
+            for page in run
+        }
+
+    def _accept(self, run: Sequence[Page], stream: memoryview) -> Loaded | None:
+        loaded = self._decode_run(run, stream)
+        if any(data is None for data in loaded.values()):
+            return None
+        self.cache.add(loaded, len(stream))
+        return loaded
 
     def _salvage(self, coder: Coder, page: Page) -> Buffer | None:
         stored = salvage(

@@ -4,12 +4,12 @@
 `key` is section 4.2 of "Store, Forget, and Check".
 """
 
-import ctypes
 from collections.abc import Callable, Iterable
 
 import msgspec
 from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
+from backends import buffers
 from backends.protocol import Buffer
 from dispersal import keys
 from dispersal.algebra import codes
@@ -18,10 +18,6 @@ from dispersal.layout import MAX_FRAGMENTS, Layout
 from dispersal.stripes.fragment import SHARE_BYTES, Header, Stripe
 
 _BLOCK_BYTES = 16
-# A bytearray that is not first filled with zeros, which would hold up every other thread.
-_blank = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
-    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
-)
 
 
 class KeyedStripe(msgspec.Struct, frozen=True, array_like=True):
@@ -67,9 +63,12 @@ class Coder:
         return Header(self.stripe, index, self._shares[index])
 
     def crypt(self, offset: int, parts: Iterable[Buffer], length: int) -> memoryview:
-        """Encrypt or decrypt consecutive `parts`, `length` bytes in all, found at `offset`."""
+        """Encrypt or decrypt consecutive `parts`, `length` bytes in all, found at `offset`.
+
+        The result is aligned for a backend to write as a payload.
+        """
         # Some versions of the cipher insist on a spare block at the end of their output.
-        out = memoryview(_blank(None, length + _BLOCK_BYTES))
+        out = buffers.aligned(length + _BLOCK_BYTES, self.stripe.payload_offset)
         stream = _keystream(self._key, 0, offset) if self._key else None
         done = 0
         for part in parts:

@@ -20,6 +20,7 @@ from dispersal.stripes.fragment import CELL_BYTES, Stripe
 HEDGE_S = 1.0
 _SLOWEST_BYTES_PER_S = 8e6
 _TIMED_BYTES = 4 * CELL_BYTES
+_NEAR_S = 0.02
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +46,11 @@ def get_payload(stripe: Stripe, index: int, start: int, end: int, backend: Backe
     if len(data) != end - start:
         raise Unreadable("is cut short")
     return data
+
+
+def patience_s(member: Member, span: Span) -> float:
+    """After this long, other backends are asked in its place."""
+    return HEDGE_S + 4 * member.latency_s + (span.end - span.start) / _SLOWEST_BYTES_PER_S
 
 
 class StripeReader:
@@ -73,18 +79,37 @@ class StripeReader:
                 return coder.crypt(offset, _assemble(coder, wanted, plan, pieces), length)
         return None
 
+    def sole_source(self, coder: Coder, offset: int, length: int) -> tuple[Member, Span] | None:
+        """For a small range that lies as it is in one fragment, with nothing against that."""
+        stripe = coder.stripe
+        column, start = divmod(offset, stripe.payload_bytes)
+        if not (
+            coder.code.systematic
+            and 0 <= column < stripe.layout.k
+            and length <= min(_TIMED_BYTES, stripe.payload_bytes - start)
+            and (member := self.roster.by_slot.get(stripe.placement[column]))
+            and _is_clear(member)
+            and column not in self.damage.of(stripe.id)
+        ):
+            return None
+        if member.latency_s > _NEAR_S and column not in self.preferred(
+            stripe, self.holders(stripe)
+        ):
+            return None
+        return member, Span(column, start, start + length)
+
     def preferred(self, stripe: Stripe, holders: dict[int, Member]) -> list[int]:
         """The fragments with nothing against them."""
         known_bad = self.damage.of(stripe.id)
         latencies = {
             index: member.latency_s
             for index, member in holders.items()
-            if member.online and not (member.lagging or member.costly or index in known_bad)
+            if _is_clear(member) and index not in known_bad
         }
         if len(latencies) <= stripe.layout.needed:
             return list(latencies)
         # Decoding takes k requests in place of one, so only a far slower backend is passed over.
-        limit = 3 * sorted(latencies.values())[stripe.layout.needed - 1] + 0.02
+        limit = 3 * sorted(latencies.values())[stripe.layout.needed - 1] + _NEAR_S
         return [index for index, latency in latencies.items() if latency <= limit]
 
     def _plan(
@@ -135,9 +160,7 @@ class StripeReader:
         started, pieces = time.monotonic(), {}
         for span in plan:
             member = holders[span.column]
-            patience = (
-                HEDGE_S + 4 * member.latency_s + (span.end - span.start) / _SLOWEST_BYTES_PER_S
-            )
+            patience = patience_s(member, span)
             try:
                 pieces[span.column] = calls[span].result(started + patience - time.monotonic())
             except TimeoutError:
@@ -149,6 +172,10 @@ class StripeReader:
                 else:
                     self.damage.note(stripe, [span.column])
         return pieces if len(pieces) == len(plan) else None
+
+
+def _is_clear(member: Member) -> bool:
+    return member.online and not (member.lagging or member.costly)
 
 
 def _assemble(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from backends import buffers
 from backends.protocol import Backend, BackendError, Buffer
 from dispersal.layout import Layout
 from dispersal.members import space
@@ -45,10 +46,16 @@ def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]
     """The payload of each fragment. Data column i is the i-th k-th of the ciphertext."""
     layout, size = coder.stripe.layout, coder.stripe.payload_bytes
     padding = bytes(layout.k * size - sum(map(len, parts)))
-    stream = coder.crypt(0, [b"".join([*parts, padding])], layout.k * size)
-    columns: list[Buffer] = [stream[at : at + size] for at in range(0, len(stream), size)]
+    stream = memoryview(b"".join([*parts, padding]))
+    columns: list[Buffer] = [
+        coder.crypt(at, [stream[at : at + size]], size) for at in range(0, len(stream), size)
+    ]
+    del stream
     columns += [random(size) for _ in range(layout.t)]
-    return [coder.blind(index, 0, share) for index, share in enumerate(coder.code.encode(columns))]
+    computed = layout.m if coder.code.systematic else layout.width
+    targets = [buffers.aligned(size, coder.stripe.payload_offset) for _ in range(computed)]
+    shares = coder.code.encode(columns, [*columns[: layout.width - computed], *targets])
+    return [coder.blind(index, 0, share) for index, share in enumerate(shares)]
 
 
 class Upload:

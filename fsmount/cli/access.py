@@ -17,7 +17,7 @@ from fsmount import requests
 from fsmount.cli import output, passphrase
 from fsmount.daemon import mount_table
 from fsmount.daemon.control import local_mounts
-from fsmount.daemon.tuning import tune_process
+from fsmount.daemon.tuning import tune_allocator, tune_process
 
 if TYPE_CHECKING:
     from dispersal.opening import Options
@@ -29,6 +29,7 @@ _BUSY_PATIENCE_S = 2.0
 
 def find(name: str) -> tuple[Path, VolumeFile]:
     """`name` is a volume file, the bare name of one, or a mount point."""
+    tune_allocator()
     path = volume_file.path_of(name)
     if not os.path.isfile(path) and (mounted := mount_table.mounted_at(name)):
         path = mounted.volume_file

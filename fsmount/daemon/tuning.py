@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import gc
 import mmap
 from pathlib import Path
@@ -12,9 +13,15 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 
 
 def tune_process() -> None:
+    tune_allocator()
+    gc.freeze()
+
+
+@functools.cache
+def tune_allocator() -> None:
+    """Before any thread starts: one that has run leaves a heap behind, which later ones share."""
     with contextlib.suppress(AttributeError, OSError):
         _tune_glibc(ctypes.CDLL(None))
-    gc.freeze()
 
 
 def _tune_glibc(libc: ctypes.CDLL) -> None:

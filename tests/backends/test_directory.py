@@ -206,6 +206,8 @@ def test_root_without_labels_can_be_read_but_takes_only_a_label(backend, root):
     [
         ("pread", errno.EIO, Unreadable),
         ("pread", errno.ENOTCONN, Unreachable),
+        ("preadv", errno.EIO, Unreadable),
+        ("preadv", errno.ENOTCONN, Unreachable),
         ("open", errno.EMFILE, Unreachable),
         ("writev", errno.ENOSPC, Full),
         ("fsync", errno.EDQUOT, Full),
@@ -215,7 +217,8 @@ def test_root_without_labels_can_be_read_but_takes_only_a_label(backend, root):
 def test_errno_becomes_the_right_error(backend, root, monkeypatch, call, code, expected):
     with monkeypatch.context() as patch, pytest.raises(expected, match=os.strerror(code)):
         patch.setattr(os, call, failing(code))
-        read(backend, LABEL)
+        backend.get(LABEL, 0, 1)
+        backend.get(LABEL, 0, 1 << 20)
         backend.put(NAME, [b"data"])
     assert files(root) == [LABEL]
 

@@ -1,0 +1,87 @@
+"""A small read that one healthy backend can supply, done wholly on that backend's thread.
+
+`StripeReader.read` needs a second thread to watch over it, and for one page the hand-overs would
+take longer than the disk. Here one patrol watches over all reads.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from backends.protocol import Backend
+from dispersal.members.member import Member
+from dispersal.stripes.coder import Coder
+from dispersal.stripes.read import StripeReader, get_payload, patience_s
+from dispersal.world import Runner, World, settle
+
+T = TypeVar("T")
+
+_PATROL_S = 0.1
+
+
+@dataclass(slots=True)
+class Errand(Generic[T]):
+    """`accept` turns the plaintext into a result, or None if it is wrong. `long_way` gets the
+    result by other means, and deals with whatever was at fault."""
+
+    accept: Callable[[memoryview], T | None]
+    long_way: Callable[[], T]
+    result: Future[T]
+
+
+class Shortcut:
+    def __init__(self, reader: StripeReader, long_ways: Runner, world: World) -> None:
+        self._reader = reader
+        self._long_ways = long_ways
+        # Whoever takes a call out of here sees its errand to an end.
+        self._underway: dict[Future[Any], tuple[Errand[Any], Member, float]] = {}
+        self._lock = threading.Lock()
+        self._patrolling = False
+        self._patrols = world.runner("patrol", 1)
+
+    def start(self, coder: Coder, offset: int, length: int, errand: Errand[T]) -> None:
+        if (source := self._reader.sole_source(coder, offset, length)) is None:
+            self.go_long_way(errand)
+            return
+        member, span = source
+
+        def fetch(backend: Backend) -> T | None:
+            payload = get_payload(coder.stripe, span.column, span.start, span.end, backend)
+            return errand.accept(coder.crypt(offset, [payload], length))
+
+        call = member.call(fetch, timed=True)
+        self._underway[call] = (errand, member, time.monotonic() + patience_s(member, span))
+        call.add_done_callback(self._answered)
+        with self._lock:
+            if self._underway and not self._patrolling:
+                self._patrolling = True
+                self._patrols.submit(self._patrol)
+
+    def go_long_way(self, errand: Errand[T]) -> None:
+        self._long_ways.submit(partial(settle, errand.result, errand.long_way))
+
+    def close(self) -> None:
+        self._patrols.close()
+
+    def _answered(self, call: Future[Any]) -> None:
+        if (entry := self._underway.pop(call, None)) is not None:
+            if call.exception() is None and (result := call.result()) is not None:
+                entry[0].result.set_result(result)
+            else:
+                self.go_long_way(entry[0])
+
+    def _patrol(self) -> None:
+        while True:
+            time.sleep(_PATROL_S)
+            for call, (errand, member, due) in self._underway.copy().items():
+                if due < time.monotonic() and self._underway.pop(call, None) is not None:
+                    member.gave_up_on(call)
+                    self.go_long_way(errand)
+            with self._lock:
+                if not self._underway:
+                    self._patrolling = False
+                    return
