@@ -52,7 +52,7 @@ def test_neon_gives_the_same_bytes_under_qemu(tmp_path):
     build = ["aarch64-linux-gnu-gcc", *WARNINGS, "-O3", "-static", "-I", NATIVE, HERE / "driver.c"]
     subprocess.run([*build, *sources, "-o", tmp_path / "driver"], check=True)
     data = Random(0).randbytes(1 << 18)
-    lengths = [0, 1, 15, 16, 17, 63, 64, 65, 129, 514, 515, 2049, 65536, 140_001]
+    lengths = [0, 1, 15, 16, 17, 63, 64, 65, 129, 514, 515, 544, 2049, 11264, 11519, 65536, 140_001]
     command = ["qemu-aarch64", tmp_path / "driver", "neon", *map(str, lengths)]
     output = subprocess.check_output(command, input=data)
     same = output == b"".join(part for n in lengths for part in driver_results(data, n))

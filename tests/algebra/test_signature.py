@@ -53,6 +53,13 @@ def test_equals_the_textbook_across_rows_blocks_and_periods(each_path, length):
     assert signature(data) == signature(data + bytes(777)) == expected
 
 
+@pytest.mark.parametrize("length", [11_263, 11_264, 11_265, 11_519, 11_520, 16_896, 17_153])
+@pytest.mark.parametrize("skew", [0, 1, 30])
+def test_equals_the_textbook_where_shortening_begins_and_its_ring_wraps(each_path, length, skew):
+    data, expected = sample(length)
+    assert signature(memoryview(bytes(skew) + data + b"\xff")[skew:-1]) == expected
+
+
 @given(lengths, st.integers(20, 700))
 def test_cells_are_signed_one_by_one(each_path, length, cell_bytes):
     cells = [PAGE[:length][at : at + cell_bytes] for at in range(0, length, cell_bytes)]

@@ -12,6 +12,7 @@ import sys
 from random import Random
 
 LENGTHS = [*range(0, 140, 3), 32, 64, 128, 513, 514, 515, 1028, 2049, 16448, 16449, 32769, 140_001]
+LENGTHS += [191, 192, 11_264, 11_519]
 libc = ctypes.CDLL(None)
 libc.malloc.restype = ctypes.c_void_p
 

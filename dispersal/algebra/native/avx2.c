@@ -46,8 +46,9 @@ OP Vector add_product(Vector sum, Factor f, Operand a)
 }
 
 #include "multiply.h"
+#include "shorten.h"
 
 static bool prepare(void) { return __builtin_cpu_supports("avx2"); }
 
-const Path avx2_path = {"avx2", prepare, multiply, sign_row_by_tables};
+const Path avx2_path = {"avx2", prepare, multiply, sign_row_by_products, shorten};
 #endif

@@ -110,5 +110,5 @@ static bool prepare(void)
     return true;
 }
 
-const Path gfni_path = {"gfni", prepare, multiply, sign_row};
+const Path gfni_path = {"gfni", prepare, multiply, sign_row, NULL};
 #endif

@@ -12,7 +12,7 @@
 /* paths.c: the code's field, and the choice among the processors' loops. */
 
 /* targets[t] = sum over s of matrix[s * target_count + t] * sources[s].
- * Every bulk operation is this one, so a new processor needs only this loop. */
+ * Every bulk operation can be this one, so a new processor needs only this loop. */
 typedef struct {
     const uint8_t *matrix;
     const uint8_t *const *sources;
@@ -30,6 +30,8 @@ typedef struct {
     void (*multiply)(const Product *product);
     /* Component j of `out` is that of the `bytes` (at most a row) at planes + j * step. */
     void (*sign_row)(const uint8_t *planes, size_t step, size_t bytes, uint8_t *out);
+    /* See shorten.h. NULL where products cost no more than it does. */
+    void (*shorten)(const uint8_t *data, size_t bytes, uint8_t *rest);
 } Path;
 
 #define MAX_PATHS 3
@@ -48,10 +50,15 @@ void xor_into(uint8_t *target, const uint8_t *source, size_t bytes);
 #define COMPONENTS 8
 #define SIGNATURE_BYTES (2 * COMPONENTS)
 #define SIGNATURE_ROW_BYTES (2 * 257)
+#define UNIT_BYTES 32
+#define SHORTEN_STEP_BYTES (8 * UNIT_BYTES)
+/* The farthest tap, rounded up to whole steps. */
+#define SHORTEN_REACH_BYTES (176 * UNIT_BYTES)
 
 void signature_init(void);
 void signature(const uint8_t *data, size_t bytes, uint8_t *out);
 void sign_row_by_tables(const uint8_t *planes, size_t step, size_t bytes, uint8_t *out);
+void sign_row_by_products(const uint8_t *planes, size_t step, size_t bytes, uint8_t *out);
 /* What a byte of value 1 at `offset` adds to a component. */
 uint16_t signature_weight(int component, size_t offset);
 /* Adds the signature of `part`'s data, moved `symbols` further, to `total`. */

@@ -36,6 +36,7 @@ OP Vector add_product(Vector sum, Factor f, Operand a)
 }
 
 #include "multiply.h"
+#include "shorten.h"
 
-const Path neon_path = {"neon", NULL, multiply, sign_row_by_tables};
+const Path neon_path = {"neon", NULL, multiply, sign_row_by_products, shorten};
 #endif

@@ -30,4 +30,4 @@ static void multiply(const Product *p)
     }
 }
 
-const Path portable_path = {"portable", NULL, multiply, sign_row_by_tables};
+const Path portable_path = {"portable", NULL, multiply, sign_row_by_tables, NULL};

@@ -12,11 +12,14 @@
 #define PLANE_ROOM 576
 /* A block is walked column by column, so it has to stay in the first-level cache. */
 #define BLOCK_ROWS 32
+#define ROW_UNITS (ROW_BYTES / UNIT_BYTES)
+#define FEWEST_UNITS 6
 
 static uint16_t powers[ORDER], logarithms[ORDER + 1];
 /* Products of a symbol's low and high byte with a^(component + 1). */
 static uint16_t advance_tables[COMPONENTS][2][256];
 static uint8_t row_factors[ROW_PERIOD + BLOCK_ROWS][COMPONENTS];
+static uint8_t unit_factors[COMPONENTS][2 * ROW_UNITS];
 
 static uint16_t shifted(uint16_t symbol, uint32_t exponent)
 {
@@ -58,6 +61,8 @@ void signature_init(void)
         }
         for (uint32_t row = 0; row < ROW_PERIOD + BLOCK_ROWS; row++)
             row_factors[row][j] = (uint8_t)shifted(1, 257 * row * (j + 1));
+        for (uint32_t unit = 0; unit < ROW_UNITS; unit++)
+            put_symbol(unit_factors[j] + 2 * unit, shifted(1, UNIT_BYTES / 2 * unit * (j + 1)));
     }
 }
 
@@ -78,7 +83,36 @@ void sign_row_by_tables(const uint8_t *planes, size_t step, size_t bytes, uint8_
         put_symbol(out + 2 * j, sums[j]);
 }
 
-void signature(const uint8_t *data, size_t bytes, uint8_t *out)
+/* A weight is low + high * a. So two bytewise products sum a row's units, and one unit is left. */
+void sign_row_by_products(const uint8_t *planes, size_t step, size_t bytes, uint8_t *out)
+{
+    size_t count = bytes / UNIT_BYTES, whole_bytes = count * UNIT_BYTES;
+    if (count < FEWEST_UNITS) {
+        sign_row_by_tables(planes, step, bytes, out);
+        return;
+    }
+    uint8_t left[COMPONENTS][UNIT_BYTES], high[UNIT_BYTES], tail[SIGNATURE_BYTES];
+    for (int j = 0; j < COMPONENTS; j++) {
+        const uint8_t *units[ROW_UNITS];
+        for (size_t u = 0; u < count; u++)
+            units[u] = planes + j * step + u * UNIT_BYTES;
+        path->multiply(&(Product){
+            .matrix = unit_factors[j],
+            .sources = units,
+            .source_count = count,
+            .targets = (uint8_t *[]){left[j], high},
+            .target_count = 2,
+            .bytes = UNIT_BYTES,
+        });
+        for (size_t i = 0; i < UNIT_BYTES; i += 2)
+            put_symbol(left[j] + i, symbol_at(left[j] + i) ^ advanced(0, symbol_at(high + i)));
+    }
+    sign_row_by_tables((const uint8_t *)left, UNIT_BYTES, UNIT_BYTES, out);
+    sign_row_by_tables(planes + whole_bytes, step, bytes - whole_bytes, tail);
+    signature_add(out, tail, whole_bytes / 2);
+}
+
+static void sign_by_rows(const uint8_t *data, size_t bytes, uint8_t *out)
 {
     if (bytes <= ROW_BYTES) {
         path->sign_row(data, 0, bytes, out);
@@ -111,6 +145,23 @@ void signature(const uint8_t *data, size_t bytes, uint8_t *out)
         });
     }
     path->sign_row(planes, PLANE_ROOM, ROW_BYTES, out);
+}
+
+void signature(const uint8_t *data, size_t bytes, uint8_t *out)
+{
+    if (!path->shorten || bytes < 2 * SHORTEN_REACH_BYTES) {
+        sign_by_rows(data, bytes, out);
+        return;
+    }
+    _Alignas(64) uint8_t rest[SHORTEN_REACH_BYTES + SHORTEN_STEP_BYTES];
+    uint8_t part[SIGNATURE_BYTES];
+    size_t rest_bytes = SHORTEN_REACH_BYTES + bytes % SHORTEN_STEP_BYTES;
+    size_t start = bytes - rest_bytes;
+    memcpy(rest, data + start, rest_bytes);
+    path->shorten(data, start, rest);
+    sign_by_rows(rest, rest_bytes, part);
+    memset(out, 0, SIGNATURE_BYTES);
+    signature_add(out, part, start / 2);
 }
 
 void signature_add(uint8_t *total, const uint8_t *part, uint64_t symbols)
