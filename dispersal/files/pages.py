@@ -15,7 +15,7 @@ from dispersal.catalog.view import Page
 from dispersal.envelope import Malformed
 from dispersal.files.pending import Loaded
 from dispersal.settings import PAGE_SIZES
-from dispersal.stripes.coder import Coder, KeyedStripe
+from dispersal.stripes.coder import Coder
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.record import inflate
 from dispersal.stripes.salvage import salvage
@@ -112,13 +112,14 @@ class PageStore:
         if len(wanted) == 1 and wanted[0].length < self._page_bytes:
             wanted += self._neighbours(wanted[0])
         for run in runs(wanted):
+            coder = self._coders.get(run[0].stripe) or self._coder_of(run[0].stripe)
             future: Future[Loaded] = Future()
             errand = Errand(partial(self._accept, run), partial(self._load_run, run), future)
             for page in run:
                 self._loading[page.digest] = future
             future.add_done_callback(partial(self._finished, run))
             futures.add(future)
-            if (coder := self._coders.get(run[0].stripe)) is None:
+            if coder is None:
                 self._shortcut.go_long_way(errand)
             else:
                 self._shortcut.start(coder, run[0].offset, _extent_bytes(run), errand)
@@ -126,10 +127,8 @@ class PageStore:
 
     def read_run(self, run: Sequence[Page]) -> Loaded:
         """Fetch pages of one stripe, in order of offset, past the cache. Blocks."""
-        row = self._catalog.storage.stripe(run[0].stripe)
-        if row is None:
+        if (coder := self._coder_of(run[0].stripe)) is None:
             return dict.fromkeys(page.digest for page in run)
-        coder = self._coder(row.keyed)
         stream = self._reader.read(coder, run[0].offset, _extent_bytes(run))
         if stream is None and len(run) > 1:
             # Other columns of a stripe may outlive one that is beyond recovery.
@@ -147,12 +146,15 @@ class PageStore:
         self._shortcut.close()
         self._runner.close()
 
-    def _coder(self, keyed: KeyedStripe) -> Coder:
-        coder = self._coders.get(keyed.stripe.id)
-        if coder is None or coder.stripe != keyed.stripe:
+    def _coder_of(self, stripe_id: int) -> Coder | None:
+        """For the stripe as the catalog has it now."""
+        if (row := self._catalog.storage.stripe(stripe_id)) is None:
+            return None
+        coder = self._coders.get(stripe_id)
+        if coder is None or coder.stripe != row.keyed.stripe:
             if len(self._coders) >= _KNOWN_STRIPES:
                 self._coders.clear()
-            coder = self._coders[keyed.stripe.id] = Coder(keyed, self._reader.roster.master)
+            coder = self._coders[stripe_id] = Coder(row.keyed, self._reader.roster.master)
         return coder
 
     def _decode_run(self, run: Sequence[Page], stream: memoryview) -> Loaded:
