@@ -172,10 +172,12 @@ class Tree:
     def _move(self, inode: Inode, parent: int, new_parent: int, new_name: bytes, now: int) -> None:
         is_directory = stat.S_ISDIR(inode.mode)
         if is_directory and parent != new_parent:
-            above = self._view.inode(new_parent)
+            # With the set, a loop in a hostile catalog ends as well.
+            above, seen = self._view.inode(new_parent), {inode.ino}
             while above is not None and above.ino != ROOT:
-                if above.ino == inode.ino:
+                if above.ino in seen:
                     raise refuse(errno.EINVAL)
+                seen.add(above.ino)
                 above = self._view.inode(above.parent)
             self._edits.update_inode(inode.ino, parent=new_parent)
         self._edits.set_entry(new_parent, new_name, inode.ino, self._catalog.new_id())

@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace as changed
 
 from dispersal import envelope
+from dispersal.catalog.view import ROOT
 from dispersal.commits.lease import MAX_TERM, Claim, claim_name
 from dispersal.commits.record import CommitRecord
 from dispersal.envelope import TooNew
@@ -154,3 +155,14 @@ def test_a_backend_that_lies_with_right_checksums_is_found_out():
     with cluster.open() as volume:
         assert read_file(volume, "file") == data
         assert {1, 4} & set(volume.damage.count_by_slot())
+
+
+@pytest.mark.timeout(20)
+def test_moving_a_directory_under_one_that_is_its_own_parent_is_refused():
+    with Cluster().open(write=True) as volume:
+        for path in ("moved/file", "loop/file"):
+            write_file(volume, path, b"")
+        loop = volume.catalog.live.lookup(ROOT, b"loop").ino
+        volume.catalog.edits.update_inode(loop, parent=loop)
+        with pytest.raises(OSError, match="Invalid argument"):
+            volume.tree.rename(ROOT, b"moved", loop, b"moved")

@@ -1,6 +1,7 @@
 """The ceiling: a pyfuse3 filesystem that keeps names and sizes in memory, and reads as zeros.
 
-Like strewfs it has the writeback cache, the kernel's permission checks and extended attributes.
+It has strewfs's event loop, the writeback cache, the kernel's permission checks and extended
+attributes.
 """
 
 import errno
@@ -10,7 +11,8 @@ import stat
 import sys
 
 import pyfuse3
-import trio
+
+from fsmount.fuse.loop import Loop
 
 _ZEROS = memoryview(bytes(4 << 20))
 
@@ -83,5 +85,5 @@ class Nothing(pyfuse3.Operations):
 
 if __name__ == "__main__":
     pyfuse3.init(Nothing(), sys.argv[1], {"default_permissions", "noatime", "fsname=nothing"})
-    trio.run(pyfuse3.main)
+    Loop().run()
     pyfuse3.close(unmount=False)
