@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -22,6 +24,14 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     settings.load_profile("long" if config.getoption("--long") else "quick")
+
+
+def pytest_assertrepr_compare(op, left, right):
+    """In CI pytest would print a file's every byte."""
+    if op == "==" and type(left) is type(right) is bytes and max(len(left), len(right)) > 1000:
+        same = len(os.path.commonprefix([left, right]))  # noqa: RUF071
+        return [f"{len(left)} bytes == {len(right)} bytes", f"they differ from offset {same}"]
+    return None
 
 
 @pytest.fixture(scope="session")

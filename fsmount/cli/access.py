@@ -83,7 +83,6 @@ def carry_out(name: str, key_file: str | None, request: requests.Request) -> Non
     if isinstance(request, requests.AddBackend | requests.ReplaceBackend):
         _refuse_place_on_itself(request.url, path)
     if mounts:
-        mount_table.write_back(mounts[0].entry.mountpoint)
         with output.progress_bar() as progress:
             outcome = mounts[0].ask(request, progress)
     else:

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote_to_bytes
@@ -65,13 +66,8 @@ def detach(mountpoint: Path, *, lazy: bool = False) -> str:
     return _run("fusermount3", "-uz" if lazy else "-u", "--", str(mountpoint))
 
 
-def write_back(mountpoint: Path) -> None:
-    """Have the kernel send its dirty pages."""
-    _run("sync", "-f", "--", str(mountpoint))
-
-
 class Valet:
-    """Does `write_back` and `detach` for a mount's own process, and ends along with it.
+    """Syncs and detaches for a mount's own process, and ends along with it.
 
     That process must not wait on its own mount. Nor can it start a program once it has files open
     on backends, since the child would flush them to a disk that may hang. So this starts first.
@@ -80,7 +76,7 @@ class Valet:
     _SCRIPT = """trap '' TERM INT HUP
         while read -r verb; do
             case $verb in
-                sync) sync -f -- "$1" ;;
+                sync) sync -f -- "$1"; stat -f -- "$1" >/dev/null ;;
                 detach) fusermount3 -uz -- "$1" ;;
             esac
             echo
@@ -88,6 +84,7 @@ class Valet:
 
     def __init__(self, mountpoint: Path) -> None:
         self.mountpoint = mountpoint
+        self._turn = threading.Lock()
         self._shell = subprocess.Popen(
             ["/bin/sh", "-c", self._SCRIPT, "strewfs-valet", mountpoint],
             stdin=subprocess.PIPE,
@@ -99,6 +96,7 @@ class Valet:
         )
 
     def write_back(self) -> None:
+        """Have the kernel send dirty pages. The `stat` queues behind them, so they have arrived."""
         self._ask(b"sync\n")
 
     def detach(self) -> None:
@@ -106,7 +104,7 @@ class Valet:
 
     def _ask(self, line: bytes) -> None:
         assert self._shell.stdin and self._shell.stdout
-        with contextlib.suppress(BrokenPipeError):
+        with self._turn, contextlib.suppress(BrokenPipeError):
             self._shell.stdin.write(line)
             self._shell.stdout.read(1)
 

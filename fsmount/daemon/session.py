@@ -14,24 +14,26 @@ import pyfuse3
 from backends.protocol import StrewfsError
 from dispersal.commits.gate import Refused
 from dispersal.members import space
+from dispersal.progress import Progress
 from dispersal.volume import Volume
 from fsmount.daemon import mount_table, tuning
 from fsmount.daemon.background import Background
 from fsmount.daemon.control import Greeting, Server
+from fsmount.daemon.drain import drain
 from fsmount.daemon.mount_options import MountOptions
 from fsmount.daemon.mount_table import Mounted, Valet
 from fsmount.fuse.invalidation import Invalidator
 from fsmount.fuse.loop import Loop
 from fsmount.fuse.operations import Operations
 from fsmount.perform import perform
+from fsmount.requests import CreateSnapshot, Outcome, Request
 from verify.ledger import recall_damage
 
 log = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-_QUIET_S = 0.3
-_QUIET_LOOKS = 10
-_DRAIN_S = 20.0
+_LAST_DRAIN_S = 20.0
+_SNAPSHOT_DRAIN_S = 5.0
 _LAST_SYNC_S = 30.0
 
 
@@ -54,10 +56,14 @@ def serve(
             greeting = Greeting(
                 os.getpid(), *paths, entry.device, not options.read_only, root.epoch
             )
+
+            def answer(request: Request, progress: Progress) -> Outcome:
+                if isinstance(request, CreateSnapshot):
+                    drain(operations.handles, valet, _SNAPSHOT_DRAIN_S)
+                return perform(request, volume, path, progress)
+
             try:
-                server = Server(
-                    volume.settings.volume, greeting, lambda r, p: perform(r, volume, path, p)
-                )
+                server = Server(volume.settings.volume, greeting, answer)
                 stack.callback(server.stop_work)
             except (OSError, StrewfsError) as error:
                 log.warning("commands will not be able to reach this mount: %s", error)
@@ -110,7 +116,7 @@ def _run(operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[
 
     def leave() -> None:
         log.info("unmounting, on a signal")
-        _drain(operations, valet)
+        drain(operations.handles, valet, _LAST_DRAIN_S)
         loop.stop()
 
     # As a task, since the kernel resets the read-ahead when it gets our first answer.
@@ -139,19 +145,6 @@ def _on_signal(action: Callable[[], None]) -> Iterator[None]:
     finally:
         for number in _SIGNALS:
             signal.signal(number, signal.SIG_IGN)
-
-
-def _drain(operations: Operations, valet: Valet) -> None:
-    """Take in what the kernel still holds of files that are open."""
-    writing = threading.Thread(target=valet.write_back, name="drain", daemon=True)
-    writing.start()
-    writing.join(_DRAIN_S)
-    # Some kernels do not wait for a FUSE filesystem's answers there.
-    for _ in range(_QUIET_LOOKS):
-        seen = operations.activity.requests
-        time.sleep(_QUIET_S)
-        if seen == operations.activity.requests:
-            break
 
 
 def _close(volume: Volume) -> None:

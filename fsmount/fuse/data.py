@@ -62,12 +62,15 @@ class DataRequests:
 
     async def write(self, handle: int, offset: int, data: bytes) -> int:
         ino = self._handles.files[handle].ino
+        self._handles.writes_begun += 1
         try:
             await patiently(self._content.write, ino, offset, data)
         except Exception as error:
             code = getattr(error, "errno", None) or errno.EIO
             self._refused.note(ino, offset, offset + len(data), code)
             raise
+        finally:
+            self._handles.writes_ended += 1
         if self._refused:
             self._refused.settle(ino, offset, offset + len(data))
         return len(data)

@@ -21,6 +21,7 @@ class Handles:
     def __init__(self, content: Content) -> None:
         self.files: dict[int, OpenFile] = {}
         self.writers = Counter[int]()
+        self.writes_begun = self.writes_ended = 0
         self._content = content
         self._numbers = count(1)
 

@@ -26,7 +26,7 @@ class Operations(pyfuse3.Operations):
         self.enable_acl = xattrs
         self.activity = Activity()
         self.on_start: Callable[[], None] = lambda: None
-        handles = Handles(volume.content)
+        self.handles = handles = Handles(volume.content)
         self.nodes = nodes = Nodes(volume, root, handles.writers)
         groups = [
             NameRequests(volume, nodes, handles),

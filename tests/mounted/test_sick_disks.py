@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -158,6 +159,42 @@ def test_sigterm_ends_a_mount_that_has_files_open_on_a_hung_disk(ward, stack):
     disk.suffer("")
     ward.mount()
     ward.check()
+
+
+# In a process of its own: a child of ours would write the pages back as it closed the file.
+SCATTER = """import os, sys
+fd = os.open(sys.argv[1], os.O_WRONLY)
+for at in range(0, os.fstat(fd).st_size, 1 << 16):
+    os.pwrite(fd, b"n" * 4096, at)
+print(flush=True)
+sys.stdin.read()"""
+
+
+@pytest.mark.parametrize("by_signal", [True, False], ids=["sigterm", "snapshot"])
+def test_an_open_files_writes_are_collected_though_they_wait_for_slow_disks(ward, stack, by_signal):
+    disks = [stack.enter_context(contextlib.closing(Disk(path))) for path in ward.backends]
+    start(ward)
+    ward.remount("-o", "noscrub")
+    command = [sys.executable, "-c", SCATTER, ward.path / "before"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        # Each write needs its old page first, and the kernel sends only a dozen at a time.
+        for disk in disks:
+            disk.suffer("stall")
+        threading.Timer(2, lambda: [disk.suffer("") for disk in disks]).start()
+        if by_signal:
+            ward.kill(signal.SIGTERM)
+            ward.mount()
+        else:
+            ward.run("snapshot", "create", ward.file, "s")
+    found = get(ward.path / ("before" if by_signal else ".snapshots/s/before"))
+    old, page = ward.files["before"], 1 << 16
+    wrong = [
+        at
+        for at in range(0, len(old), page)
+        if found[at : at + page] != b"n" * 4096 + old[at + 4096 : at + page]
+    ]
+    assert wrong == []
 
 
 def test_writers_held_up_by_hung_disks_leave_the_mount_answering(ward, stack):

@@ -121,7 +121,8 @@ def test_every_secrecy_mode_is_checked_and_healed(mode):
     for level in LEVELS:
         report = check(cluster, level)
         assert (report.exit_code, report.notes) == (0, ())
-        assert (report.coverage == 1) == (level in ("challenge", "full"))
+        # A sample of so small a volume may draw every row.
+        assert level == "sample" or (report.coverage == 1) == (level != "signatures")
     for kind in (Kind.DATA, Kind.COMMIT):
         target = targets(cluster, kind)[0]
         for index in (0, target.stripe.layout.width - 1):
