@@ -15,6 +15,8 @@ from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
 from dispersal.world import World
 
 PARALLEL_STRIPES = 3
+# One flush of a disk ends several uploads together. Stripes that wait their turn then keep it busy.
+SEALED_STRIPES = 5
 _REROUTES = 3
 
 
@@ -129,7 +131,7 @@ class Packer:
 
     def wait_for_room(self) -> None:
         """Bounds the stripes in flight. Where they are stuck, `on_stuck` retries or raises."""
-        while len(sealed := self.sealed()) >= PARALLEL_STRIPES:
+        while len(sealed := self.sealed()) >= SEALED_STRIPES:
             assert sealed[0].attempt is not None
             if not _succeeded(sealed[0].attempt):
                 self.on_stuck()

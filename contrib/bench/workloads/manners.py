@@ -17,6 +17,8 @@ from contrib.bench.systems.strewfs import COMMAND, Strewfs
 from contrib.bench.workloads import bulk, small
 
 _PAUSE_S = 0.004
+# One read is over in half a second, and its noise is larger than the cost to be measured.
+_READS = 4
 
 
 def latency(system: System) -> Iterator[Figure]:
@@ -65,7 +67,7 @@ def scrubber(system: Strewfs) -> Iterator[Figure]:
     path, data = bulk.large_file(system)
     usual_options, log = system.options, system.folder / "log"
     reads, writes = {True: [], False: []}, {True: [], False: []}
-    for scrubbing in (False, True, True, False, False, True):
+    for scrubbing in (False, True, True, False) * 3:
         system.unmount()
         log.unlink()
         eager = [sys.executable, "-m", "contrib.bench.systems.eager"]
@@ -76,8 +78,11 @@ def scrubber(system: Strewfs) -> Iterator[Figure]:
         time.sleep(1.5)
         while scrubbing and "at level" not in log.read_text():  # Proof that it is at work.
             time.sleep(0.1)
-        machine.drop_caches(system.folder)
-        reads[scrubbing].append(len(data) / timed(bulk.load, path))
+        seconds = 0.0
+        for _ in range(_READS):
+            machine.drop_caches(system.folder)
+            seconds += timed(bulk.load, path)
+        reads[scrubbing].append(_READS * len(data) / seconds)
         writes[scrubbing].append(bulk.write_rate(system, system.path / "new", new))
         (system.path / "new").unlink()
         system.run("gc", system.file)
