@@ -19,7 +19,7 @@ from backends.protocol import (
     is_object_name,
 )
 from backends.s3.address import parse
-from backends.s3.bucket import Bucket
+from backends.s3.bucket import Body, Bucket
 from backends.s3.failures import Failure, Kind
 
 # Empty, and no object's name. It stays, so that a later process learns in one request whether
@@ -67,9 +67,7 @@ class S3Backend:
         self, name: str, parts: Sequence[Buffer], *, replace: bool = False, proof: bytes = b""
     ) -> None:
         self._check_name(name)
-        body = b"".join(
-            parts
-        )  # The one copy here: obstore takes several buffers only as multipart.
+        body = [memoryview(part).cast("B") for part in parts if len(part)]
         try:
             if replace:
                 return self._bucket.retry(partial(self._send, name, body, conditional=False))
@@ -128,7 +126,7 @@ class S3Backend:
         with self._probe_lock:
             if self._condition:
                 return
-            send = partial(self._send, PROBE, b"")
+            send = partial(self._send, PROBE, [])
             try:
                 for _ in range(2):
                     self._bucket.retry(partial(send, conditional=True))
@@ -143,7 +141,7 @@ class S3Backend:
                 else:
                     raise
 
-    def _send(self, name: str, body: bytes, *, conditional: bool) -> None:
+    def _send(self, name: str, body: Body, *, conditional: bool) -> None:
         send: Callable[..., None] = partial(
             self._bucket.put_once, name, body, conditional=conditional
         )
@@ -157,7 +155,7 @@ class S3Backend:
             send(checksum=False)
             self._checksum = False
 
-    def _create(self, name: str, body: bytes) -> None:
+    def _create(self, name: str, body: Body) -> None:
         try:
             self._send(name, body, conditional=True)
         except Failure as failure:
@@ -167,20 +165,21 @@ class S3Backend:
             if not self._already_holds(name, body):
                 raise Failure(Kind.CONFLICT, "it keeps colliding with another; try again") from None
 
-    def _check_then_put(self, name: str, body: bytes) -> None:
+    def _check_then_put(self, name: str, body: Body) -> None:
         if not self._already_holds(name, body):
             self._send(name, body, conditional=False)
 
-    def _already_holds(self, name: str, body: bytes) -> bool:
+    def _already_holds(self, name: str, body: Body) -> bool:
         """False where the name is free; raises Exists where it holds other bytes."""
+        data = b"".join(body)
         try:
-            piece = self._bucket.get(name, 0, len(body))
+            piece = self._bucket.get(name, 0, len(data))
         except Failure as failure:
             if failure.kind is Kind.ABSENT:
                 return False
             # Its attempts are spent: the put's own must not multiply them.
             raise self._error(f"check {name} before writing", failure) from None
-        if piece.object_bytes != len(body) or not body.startswith(piece.data):
+        if piece.object_bytes != len(data) or not data.startswith(piece.data):
             raise Exists(f"backend {self.url} already holds other bytes as {name}")
         return True
 

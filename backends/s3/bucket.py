@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -18,6 +18,8 @@ from backends.s3.address import Address
 from backends.s3.failures import Failure, Kind, classify, malformed
 
 T = TypeVar("T")
+# The parts of one object, which go out in one request without being copied.
+Body: TypeAlias = list[memoryview]
 
 # With one request in ten failing, one call in a hundred million runs out of attempts.
 ATTEMPTS = 8
@@ -58,12 +60,13 @@ class Bucket:
                     raise
         return attempt()
 
-    def put_once(self, name: str, body: bytes, *, conditional: bool, checksum: bool) -> None:
-        store = self._store(checksum, large=len(body) > _LARGE_UPLOAD_BYTES)
-        with self._request(written=len(body)):
+    def put_once(self, name: str, body: Body, *, conditional: bool, checksum: bool) -> None:
+        length = sum(map(len, body))
+        store = self._store(checksum, large=length > _LARGE_UPLOAD_BYTES)
+        with self._request(written=length):
             store.put(
                 self._address.prefix + name,
-                body,
+                iter(body),
                 mode="create" if conditional else "overwrite",
                 use_multipart=False,
             )

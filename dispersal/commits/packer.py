@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
+from backends.locate import is_directory
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
 from dispersal.members.damage import Damage
@@ -16,7 +17,8 @@ from dispersal.world import World
 
 PARALLEL_STRIPES = 3
 # One flush of a disk ends several uploads together. Stripes that wait their turn then keep it busy.
-SEALED_STRIPES = 5
+# Behind a network they would only take memory.
+_WAITING_FOR_DISKS = 2
 _REROUTES = 3
 
 
@@ -131,7 +133,8 @@ class Packer:
 
     def wait_for_room(self) -> None:
         """Bounds the stripes in flight. Where they are stuck, `on_stuck` retries or raises."""
-        while len(sealed := self.sealed()) >= SEALED_STRIPES:
+        waiting = _WAITING_FOR_DISKS if all(map(is_directory, self._roster.urls)) else 0
+        while len(sealed := self.sealed()) >= PARALLEL_STRIPES + waiting:
             assert sealed[0].attempt is not None
             if not _succeeded(sealed[0].attempt):
                 self.on_stuck()

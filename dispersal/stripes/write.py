@@ -1,6 +1,6 @@
 """From plaintext to fragments, and from fragments onto the backends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from backends import buffers
@@ -46,16 +46,28 @@ def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]
     """The payload of each fragment. Data column i is the i-th k-th of the ciphertext."""
     layout, size = coder.stripe.layout, coder.stripe.payload_bytes
     padding = bytes(layout.k * size - sum(map(len, parts)))
-    stream = memoryview(b"".join([*parts, padding]))
     columns: list[Buffer] = [
-        coder.crypt(at, [stream[at : at + size]], size) for at in range(0, len(stream), size)
+        # Joined, since the cipher gives the interpreter away once for each part.
+        coder.crypt(index * size, [b"".join(group)], size)
+        for index, group in enumerate(_regrouped([*parts, padding], size))
     ]
-    del stream
     columns += [random(size) for _ in range(layout.t)]
     computed = layout.m if coder.code.systematic else layout.width
     targets = [buffers.aligned(size, coder.stripe.payload_offset) for _ in range(computed)]
     shares = coder.code.encode(columns, [*columns[: layout.width - computed], *targets])
     return [coder.blind(index, 0, share) for index, share in enumerate(shares)]
+
+
+def _regrouped(parts: Sequence[Buffer], size: int) -> Iterator[list[memoryview]]:
+    """The same bytes in groups of `size`, which must divide their length."""
+    group, room = list[memoryview](), size
+    for whole in parts:
+        part = memoryview(whole)
+        while len(part) >= room:
+            yield [*group, part[:room]]
+            group, part, room = [], part[room:], size
+        group.append(part)
+        room -= len(part)
 
 
 class Upload:

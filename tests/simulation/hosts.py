@@ -36,7 +36,7 @@ _SMALL = {
     "dispersal.keys.SCRYPT_LOG_COST": 1,
     "dispersal.stripes.write._FRAGMENT_BYTES": 2 * PAGE,
     "dispersal.commits.committer.INLINE_BYTES": PAGE,
-    "dispersal.commits.packer.SEALED_STRIPES": 2,
+    "dispersal.commits.packer.PARALLEL_STRIPES": 2,
     "dispersal.files.staging.START_BYTES": 8 * PAGE,
     "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,
     "dispersal.files.content._INLINE_UNMAP_PAGES": 2,

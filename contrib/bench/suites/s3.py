@@ -82,6 +82,7 @@ SUITE = Suite(
     workloads=[
         Workload("write", bulk.write),
         Workload("read", bulk.read),
+        Workload("mixed", bulk.mixed, ["strewfs", "strewfs-30ms"]),
         Workload("create", small.create),
         Workload("puts", puts, ["strewfs", "strewfs-30ms"]),
     ],
@@ -90,5 +91,6 @@ SUITE = Suite(
         "read": _at_both_delays(0.7),
         "create": [Target(5, "juicefs-30ms", system="strewfs-30ms")],
         "copying 10,000 small files": [Bound(500), Bound(500, system="strewfs-30ms")],
+        "peak resident": [Bound(512), Bound(512, system="strewfs-30ms")],
     },
 )

@@ -110,6 +110,18 @@ def _offsets(system: System, data: memoryview) -> list[int]:
     return random.sample(places, min(len(places), system.bench.count(1000)))
 
 
+def mixed(system: System) -> Iterator[Figure]:
+    """Fills the read cache and the write buffers at once, so it needs the most memory."""
+    path, data = large_file(system)
+    new = fresh(len(data))
+    system.go_cold()
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(load, path)
+        rate = write_rate(system, system.path / "new", new)
+        reading.result()
+    yield Figure("write beside a read", rate, "MB/s")
+
+
 def random_read(system: System) -> Iterator[Figure]:
     path, data = large_file(system)
     offsets = _offsets(system, data)
