@@ -4,13 +4,16 @@ Its level, its rate and its way of yielding are the usual ones. A real mount's f
 minutes after mounting and the next one hours later, so a short trial would meet none.
 """
 
+import sys
 from functools import partial
 
 from fsmount.cli.main import main
 from verify import scrubber
 
 if __name__ == "__main__":
-    scrubber.TICK_S = 0.01
+    # The mounts without a scrubber start from here too, so that they differ in nothing else.
+    if "noscrub" not in sys.argv[-1]:
+        scrubber.TICK_S = 0.01
     scrubber.Scrubber = partial(
         scrubber.Scrubber, plan=scrubber.Plan(first_delay_s=0, interval_s=0)
     )

@@ -13,7 +13,7 @@ from contrib.bench import machine
 from contrib.bench.machine import timed
 from contrib.bench.model import Figure
 from contrib.bench.systems.base import System
-from contrib.bench.systems.strewfs import COMMAND, Strewfs
+from contrib.bench.systems.strewfs import Strewfs
 from contrib.bench.workloads import bulk, small
 
 _PAUSE_S = 0.004
@@ -70,8 +70,7 @@ def scrubber(system: Strewfs) -> Iterator[Figure]:
     for scrubbing in (False, True, True, False) * 3:
         system.unmount()
         log.unlink()
-        eager = [sys.executable, "-m", "contrib.bench.systems.eager"]
-        system.launcher = eager if scrubbing else COMMAND
+        system.launcher = [sys.executable, "-m", "contrib.bench.systems.eager"]
         system.options = usual_options if scrubbing else f"{usual_options},noscrub"
         new = bulk.fresh(len(data))
         system.mount()
