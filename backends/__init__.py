@@ -1,1 +1,1 @@
-"""Private. Where objects lie: directories, S3 buckets and storage nodes behind one protocol."""
+"""Where objects lie: directories, S3 buckets and storage nodes behind one protocol."""

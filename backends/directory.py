@@ -196,6 +196,15 @@ class DirectoryBackend:
         unit = found.f_frsize
         return Space(found.f_blocks * unit, found.f_bavail * unit, f"{publish.HOST_TAG}:{device}")
 
+    def bound_to(self, label_prefix: str) -> "DirectoryBackend":
+        return self
+
+    def failure_domain(self) -> str:
+        return ""
+
+    def caching_hazard(self) -> str:
+        return ""
+
     def close(self) -> None:
         pass
 

@@ -1,8 +1,9 @@
 """The one interface that every backend offers, and what each call promises on failure."""
 
+import contextlib
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
@@ -38,6 +39,14 @@ class Unreachable(BackendError):
     """The backend could not be asked. This says nothing about any object."""
 
 
+class WrongBackend(Unreachable):
+    """The place does not hold the label that the call was bound to. Nothing was changed."""
+
+
+class Denied(Unreachable):
+    """Permissions, credentials or this process's limits are at fault, and the backend is not."""
+
+
 class Full(BackendError):
     """The backend has no room for the object."""
 
@@ -62,6 +71,8 @@ class Space:
     free_bytes: int
     # Equal for backends that draw on the same free space; empty where unknown.
     device: str = ""
+    # How many more objects fit, where that is limited apart from their bytes.
+    free_objects: int | None = None
 
 
 @dataclass(slots=True)
@@ -72,6 +83,8 @@ class Traffic:
     puts: int = 0
     bytes_read: int = 0
     bytes_written: int = 0
+    # Calls that are in `transferring`.
+    transfers: int = 0
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False, compare=False)
 
     def count(self, *, read: int = 0, written: int | None = None) -> None:
@@ -82,6 +95,17 @@ class Traffic:
             if written is not None:
                 self.puts += 1
                 self.bytes_written += written
+
+    @contextlib.contextmanager
+    def transferring(self) -> Iterator[None]:
+        """Marks a call that ends by itself once it stops moving, so nobody need time it out."""
+        with self._lock:
+            self.transfers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.transfers -= 1
 
 
 class Backend(Protocol):
@@ -97,6 +121,24 @@ class Backend(Protocol):
 
     def prepare(self) -> list[str]:
         """Make a new place ready for its first label, and return warnings about it."""
+
+    def bound_to(self, label_prefix: str) -> "Backend":
+        """The same backend, sharing its connections and traffic, tied to one volume and slot.
+
+        `label_prefix` is `labels/VOLUME-SLOT-`. Unless the place holds a label of that name at
+        that moment, the result's put, delete, list and discard_unfinished raise WrongBackend, as
+        does a get in place of Absent. S3 looks only before a delete. A label may be put wherever
+        no other slot's or volume's lies.
+        """
+
+    def failure_domain(self) -> str:
+        """Names, for people, the disk, endpoint or host that this backend would be lost with.
+
+        Equal for backends that fail together, and empty where unknown. It may block.
+        """
+
+    def caching_hazard(self) -> str:
+        """Empty if listings show another host's puts at once; else why not, and what cures it."""
 
     def put(
         self, name: str, parts: Sequence[Buffer], *, replace: bool = False, proof: bytes = b""

@@ -1,1 +1,1 @@
-"""Private. The volume: algebra, stripes, the catalog, commits and cleaning."""
+"""The volume: how files become stripes, commits and a catalog, and how they come back."""

@@ -1,1 +1,1 @@
-"""Private. What a person touches: the FUSE mount and the command line."""
+"""The FUSE mount: its handlers, its background duties and its control socket."""

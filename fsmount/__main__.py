@@ -1,3 +1,5 @@
-from fsmount.cli.main import main
+"""`python -m fsmount` is another spelling of `python -m strewfs`."""
 
-main()
+import runpy
+
+runpy.run_module("strewfs", run_name="__main__")

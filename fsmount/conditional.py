@@ -10,8 +10,8 @@ import re
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dispersal.assembly.volume import Volume
     from dispersal.catalog.view import Inode, View
-    from dispersal.volume import Volume
 
 CHANGED = errno.ECANCELED
 _TRIES = 20
@@ -34,7 +34,7 @@ def sign(volume: "Volume", view: "View", ino: int) -> tuple["Inode", str]:
     for _ in range(_TRIES):
         with volume.catalog.lock:
             if volume.writer is not None:
-                volume.writer.stager.stage_all()
+                volume.writer.stage_all()
             inode = view.inode(ino)
         if inode is None:
             raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import assert_never
 
 from backends.protocol import StrewfsError
-from dispersal import volume_file
-from dispersal.progress import Progress
-from dispersal.text import path_text, size_text
-from dispersal.upkeep import membership, snapshots
-from dispersal.volume import Volume
+from dispersal.admin import membership, snapshots
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Progress
+from dispersal.base.text import path_text, size_text
+from dispersal.local import volume_file
 from fsmount import conditional, requests
 from fsmount.requests import Outcome, Request
 from verify.ledger import recall_damage
@@ -31,7 +31,7 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
             volume.refresh()
             return Outcome()
         case requests.Status():
-            from fsmount import health
+            from verify.status import health
 
             return Outcome(data=health.of_mount(volume))
         case requests.Sign(epoch, ino):
@@ -47,7 +47,8 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
         case requests.AddBackend(url):
             warnings = membership.add_backend(volume, url, save)
             return Outcome(
-                f"Added {url}; the volume has {len(volume.settings.seats)} backends.", warnings
+                f"Added {url}; the volume has {len(volume.settings.slot_records)} backends.",
+                warnings,
             )
         case requests.RemoveBackend(old):
             member = membership.find_member(volume, old, Path("/"))
@@ -71,12 +72,12 @@ def _collect(volume: Volume, progress: Progress) -> Outcome:
     storage = volume.catalog.storage
     before = storage.stored_bytes()
     recall_damage(volume)
-    stuck = volume.require_writer().cleaner.collect(
-        progress, followed=volume.state.has_other_users()
-    )
+    stuck = volume.require_writer().collect(progress)
     after = storage.stored_bytes()
     warnings = [
-        f"{m.url} is away, and is cleaned when it is back" for m in volume.roster.members if m.fault
+        f"{m.url} is away, and is cleaned when it is back"
+        for m in volume.backend_set.members
+        if m.fault
     ]
     if stuck:
         warnings.append(f"{stuck} stripes could not be read and were kept; run: strewfs verify")
@@ -87,10 +88,12 @@ def _collect(volume: Volume, progress: Progress) -> Outcome:
 def _replace(
     volume: Volume, old: str, url: str, save: Callable[[list[str]], None], progress: Progress
 ) -> Outcome:
-    from verify.replace import replace_backend
+    from verify.repair.replace import replace_backend
 
     # When a replacement is resumed, the volume file already names the new place.
-    resumed = url in volume.roster.urls and old not in [m.url for m in volume.roster.members]
+    resumed = url in volume.backend_set.urls and old not in [
+        m.url for m in volume.backend_set.members
+    ]
     member = membership.find_member(
         volume, url if resumed and not old.startswith("slot:") else old, Path("/")
     )

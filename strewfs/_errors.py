@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 
 from backends.protocol import StrewfsError
+from dispersal.base.keys import WrongPassphrase
 from dispersal.files.pages import Lost
-from dispersal.keys import WrongPassphrase
 
 
 class Error(Exception):

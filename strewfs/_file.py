@@ -5,10 +5,10 @@ import os
 from functools import partial
 from typing import TYPE_CHECKING
 
+from dispersal.assembly.volume import Volume
 from dispersal.browse.pieces import require_unchanged
 from dispersal.catalog.view import Inode, View
 from dispersal.files.pending import Loaded, blocking
-from dispersal.volume import Volume
 from strewfs._errors import translated
 
 if TYPE_CHECKING:

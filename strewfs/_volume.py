@@ -6,13 +6,14 @@ import stat
 from collections.abc import Callable
 from typing import BinaryIO, Literal, Self
 
-from dispersal import volume_file
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.base.progress import no_progress
+from dispersal.base.text import path_text
 from dispersal.browse.walk import xattrs
 from dispersal.catalog.view import Inode, View
 from dispersal.files.tree import resolve
-from dispersal.opening import Options, open_volume
-from dispersal.progress import no_progress
-from dispersal.text import path_text
+from dispersal.local import volume_file
 from strewfs._errors import Error, NotFoundError, PassphraseError, translated
 from strewfs._file import RawFile
 from strewfs._records import Damage, Report, Snapshot, Stat
@@ -43,7 +44,7 @@ class Volume:
     @property
     def doubt(self) -> str:
         """Why the newest changes may be missing; empty if nothing suggested so on opening."""
-        return self._volume.circumstances.doubt
+        return self._volume.head_status.doubt
 
     def snapshots(self) -> list[Snapshot]:
         """Oldest first."""

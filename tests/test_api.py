@@ -13,11 +13,12 @@ from pathlib import Path
 import pytest
 
 import strewfs
-from dispersal import volume_file
-from dispersal.creating import Blueprint, create_volume
-from dispersal.layout import Layout
-from dispersal.opening import Options, open_volume
-from dispersal.upkeep import snapshots
+from dispersal.admin import snapshots
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.base.layout import Layout
+from dispersal.local import volume_file
 from tests.support.volumes import random_bytes, write_file
 
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text()

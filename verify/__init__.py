@@ -1,1 +1,1 @@
-"""Private. Is it all still there? Checks, repair, the scrubber and the storage node."""
+"""Finding and repairing damage: checks, the scrubber, status and the storage node."""

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 
+from dispersal.base.text import path_text
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import LIVE
-from dispersal.text import path_text
 
 # Each batch costs one reading of every signature map.
 _BATCH_PAGES = 200_000

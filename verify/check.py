@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import islice
 
 from backends.protocol import StrewfsError
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Progress, no_progress
 from dispersal.catalog.storage import StripeRow
-from dispersal.progress import Progress, no_progress
-from dispersal.volume import Volume
 from verify import sampling, structure
 from verify.inspection import Inspection, Method
 from verify.ledger import Cursor, LedgerFile, recall_damage
@@ -34,7 +34,7 @@ def verify(
     look_at(inspection, inspection.stripes(), volume.catalog.storage.stored_bytes(), progress)
     tally.notes += leftovers.notes()
     tally.findings += catalog_findings.result()
-    inspection.settle(progress)
+    inspection.recheck_suspects(progress)
     with file.edit() as ledger:
         cursor, now_s = Cursor(turn, has_gaps=tally.has_gaps), volume.world.now_ns() / 1e9
         sampling.end_turn(ledger.track(sampling.WHOLE), level, cursor, now_s)

@@ -7,17 +7,17 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Progress, no_progress
 from dispersal.catalog.storage import StripeRow
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import Stripe
 from dispersal.members.member import PARALLEL_REQUESTS, Member
-from dispersal.progress import Progress, no_progress
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import Stripe
-from dispersal.volume import Volume
 from verify import structure
-from verify.ledger import MAX_REMEMBERED, LedgerFile, Wound
+from verify.ledger import MAX_REMEMBERED, DamageRecord, LedgerFile
+from verify.repair.stripe_repairer import StripeRepairer
 from verify.sampling import Sample
-from verify.stripes.courier import Courier
-from verify.stripes.doctor import Doctor
+from verify.stripes.batch_requests import BatchRequests
 from verify.stripes.screen import BY_CHALLENGE, Subject, interrogate, screen
 from verify.stripes.verdict import LIE, MISSING, Verdict
 from verify.tally import Tally
@@ -56,8 +56,8 @@ class Inspection:
         self._method = method
         self._tally = tally
         self._ledger = ledger
-        self._courier = Courier(volume.roster, stop, method.lanes)
-        self._doctor = Doctor(volume, self._courier, method.standbys)
+        self._requests = BatchRequests(volume.backend_set, stop, method.lanes)
+        self._repairer = StripeRepairer(volume, self._requests, method.standbys)
         self._suspects: dict[int, Verdict] = {}
 
     def stripes(self, after_id: int = 0) -> Iterator[StripeRow]:
@@ -68,14 +68,14 @@ class Inspection:
     def look(
         self, rows: Sequence[StripeRow], advance: Callable[[int], None] = lambda stored_bytes: None
     ) -> None:
-        """What looks wrong, or is already noted as damage, waits for `settle`."""
+        """What looks wrong, or is already noted as damage, waits for `recheck_suspects`."""
         verdicts: Iterable[Verdict]
         if self._method.level == "full":
             verdicts = self._examine(rows, repair=False)
         elif self._method.level == "challenge":
             verdicts = self._interrogate(rows)
         else:
-            verdicts = screen(self._courier, [self._subject(row, sampled=True) for row in rows])
+            verdicts = screen(self._requests, [self._subject(row, sampled=True) for row in rows])
         for verdict in verdicts:
             if verdict.is_suspect or self._is_noted(verdict):
                 self._suspects[verdict.stripe.id] = verdict
@@ -84,12 +84,14 @@ class Inspection:
             advance(verdict.stripe.stored_bytes)
 
     def suspect(self, stripe: Stripe) -> None:
-        """Have `settle` examine a stripe that is noted as damaged, without a first look."""
+        """Have `recheck_suspects` examine a stripe noted as damaged, without a first look."""
         if not self._is_pending(stripe.id):
             noted = self._volume.damage.of(stripe.id)
             self._suspects[stripe.id] = Verdict(stripe, doubt=_NOTED, accused=noted)
 
-    def settle(self, progress: Progress = no_progress, catalog_first: bool = False) -> None:
+    def recheck_suspects(
+        self, progress: Progress = no_progress, catalog_first: bool = False
+    ) -> None:
         """Look at the suspects again, the most endangered first, and repair them if asked to.
 
         A fragment is deleted only after the commit that frees it. So whatever is still in the
@@ -123,7 +125,7 @@ class Inspection:
                 is_deep = self._method.repair or verdict.needs_examining or self._is_noted(verdict)
                 (deep if is_deep else shallow).append(row)
         yield from self._examine(deep, self._method.repair)
-        again = screen(self._courier, [self._subject(row) for row in shallow])
+        again = screen(self._requests, [self._subject(row) for row in shallow])
         yield from (verdict for verdict in again if not verdict.needs_examining)
         worse = [
             row for row, verdict in zip(shallow, again, strict=True) if verdict.needs_examining
@@ -160,24 +162,24 @@ class Inspection:
                 if stripe_id == excused_id and verdict.margin >= 0:
                     verdict = self._excuse(verdict)
                 self._tally.add(verdict)
-                wound = self._note(verdict)
-                if wound is None:
-                    ledger.wounds.pop(stripe_id, None)
-                elif wound.lost or len(ledger.wounds) < MAX_REMEMBERED:
-                    ledger.wounds[stripe_id] = wound
+                record = self._note(verdict)
+                if record is None:
+                    ledger.damage_records.pop(stripe_id, None)
+                elif record.lost or len(ledger.damage_records) < MAX_REMEMBERED:
+                    ledger.damage_records[stripe_id] = record
 
-    def _note(self, verdict: Verdict) -> Wound | None:
+    def _note(self, verdict: Verdict) -> DamageRecord | None:
         """Tell the volume what is left, and return what is worth remembering."""
         damage, stripe = self._volume.damage, verdict.stripe
-        seated = self._volume.roster.by_slot
-        owed = {i for i in damage.of(stripe.id) & verdict.away if stripe.placement[i] in seated}
+        by_slot = self._volume.backend_set.by_slot
+        owed = {i for i in damage.of(stripe.id) & verdict.away if stripe.placement[i] in by_slot}
         left = (verdict.faults.keys() - verdict.repaired) | owed
         # Where the fragments disagree, nothing that is read from them should be reused.
         lost = verdict.is_lost or bool(verdict.doubt)
         if verdict.examined and not lost:
             damage.clear(stripe.id)
         damage.note(stripe, left, lost=lost)
-        return Wound(tuple(sorted(left)), lost) if left or lost else None
+        return DamageRecord(tuple(sorted(left)), lost) if left or lost else None
 
     def _excused_commit(self) -> int:
         """The newest commit, if its writer may be sending it or may have died doing so."""
@@ -218,7 +220,7 @@ class Inspection:
     def _examine_one(self, row: StripeRow, repair: bool) -> Verdict:
         stripe = row.keyed.stripe
         examine = partial(
-            self._doctor.examine, row, repair=repair, decrypt=self._method.level == "full"
+            self._repairer.examine, row, repair=repair, decrypt=self._method.level == "full"
         )
         everyone, noted = self._online(stripe), self._volume.damage.of(stripe.id)
         cheap = {i: m for i, m in everyone.items() if i in noted or m not in self._method.spared}
@@ -235,13 +237,13 @@ class Inspection:
 
     def _interrogate(self, rows: Sequence[StripeRow]) -> list[Verdict]:
         subjects = [self._subject(row) for row in rows]
-        return interrogate(self._volume.roster, subjects, self._volume.world.random)
+        return interrogate(self._volume.backend_set, subjects, self._volume.world.random)
 
     def _subject(self, row: StripeRow, sampled: bool = False) -> Subject:
         stripe, method = row.keyed.stripe, self._method
         holders = {i: m for i, m in self._online(stripe).items() if m not in method.spared}
         rows = method.sample.rows(stripe) if sampled and method.sample else ()
-        return Subject(Coder(row.keyed, self._volume.roster.master), holders, rows)
+        return Subject(Coder(row.keyed, self._volume.backend_set.master), holders, rows)
 
     def _online(self, stripe: Stripe) -> dict[int, Member]:
         return {i: m for i, m in self._volume.reader.holders(stripe).items() if m.online}
@@ -257,7 +259,7 @@ class Inspection:
 
     def _is_pending(self, stripe_id: int) -> bool:
         writer = self._volume.writer
-        return writer is not None and writer.packer.is_pending(stripe_id)
+        return writer is not None and writer.is_pending(stripe_id)
 
 
 def _explained(first: Verdict, second: Verdict) -> Verdict:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 if TYPE_CHECKING:
-    from dispersal.volume import Volume
+    from dispersal.assembly.volume import Volume
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class Track(msgspec.Struct):
     costly_s: float = 0.0
 
 
-class Wound(msgspec.Struct, frozen=True, array_like=True):
+class DamageRecord(msgspec.Struct, frozen=True, array_like=True):
     indices: tuple[int, ...]
     # Part of the stripe cannot be recovered.
     lost: bool
@@ -67,13 +67,15 @@ class Ledger(msgspec.Struct):
     # By shard, written I/N.
     tracks: dict[str, Track] = {}
     # By stripe id.
-    wounds: dict[int, Wound] = {}
+    damage_records: dict[int, DamageRecord] = msgspec.field(default_factory=dict, name="wounds")
 
     def track(self, shard: tuple[int, int]) -> Track:
         return self.tracks.setdefault(f"{shard[0]}/{shard[1]}", Track())
 
     def forget_freed(self, is_kept: Callable[[int], bool]) -> None:
-        self.wounds = {at: wound for at, wound in self.wounds.items() if is_kept(at)}
+        self.damage_records = {
+            at: record for at, record in self.damage_records.items() if is_kept(at)
+        }
 
     def completed_s(self) -> dict[str, float]:
         """By level, when the whole volume had last been through it."""
@@ -93,9 +95,11 @@ class Ledger(msgspec.Struct):
         return {
             "completed": self.completed_s(),
             "oldest_unchecked_s": None if since_s is None else max(0.0, now_s - since_s),
-            "damaged_stripes": len(self.wounds),
-            "damaged_fragments": sum(len(wound.indices) for wound in self.wounds.values()),
-            "lost_stripes": sum(wound.lost for wound in self.wounds.values()),
+            "damaged_stripes": len(self.damage_records),
+            "damaged_fragments": sum(
+                len(record.indices) for record in self.damage_records.values()
+            ),
+            "lost_stripes": sum(record.lost for record in self.damage_records.values()),
         }
 
     @staticmethod
@@ -128,11 +132,11 @@ def ledger_version(directory: Path | None) -> tuple[int, int]:
 
 def recall_damage(volume: "Volume") -> None:
     """Tell an open volume what checks have left, so that it neither reads nor reuses that."""
-    for stripe_id, wound in read_ledger(volume.state.directory).wounds.items():
+    for stripe_id, record in read_ledger(volume.state.directory).damage_records.items():
         if (row := volume.catalog.storage.stripe(stripe_id)) is not None:
             stripe = row.keyed.stripe
-            indices = [index for index in wound.indices if 0 <= index < stripe.layout.width]
-            volume.damage.note(stripe, indices, lost=wound.lost)
+            indices = [index for index in record.indices if 0 <= index < stripe.layout.width]
+            volume.damage.note(stripe, indices, lost=record.lost)
 
 
 class LedgerFile:

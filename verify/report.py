@@ -44,7 +44,7 @@ class Sampling:
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """All its text is printable: see `dispersal.text`."""
+    """All its text is printable: see `dispersal.base.text`."""
 
     level: str
     stored_bytes: int

@@ -11,8 +11,8 @@ from functools import lru_cache
 import xxhash
 from blake3 import blake3
 
-from dispersal.stripes.fragment import CELL_BYTES, Stripe
-from dispersal.volume import Volume
+from dispersal.assembly.volume import Volume
+from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from verify.ledger import Cursor, Ledger, Track, Turn
 from verify.report import Sampling
 

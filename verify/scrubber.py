@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Cancelled
+from dispersal.base.text import size_text
 from dispersal.catalog.consistency import newest_stripe_id
 from dispersal.catalog.storage import StripeRow
+from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from dispersal.members.member import Member
-from dispersal.progress import Cancelled
-from dispersal.stripes.fragment import CELL_BYTES, Stripe
-from dispersal.text import size_text
-from dispersal.volume import Volume
 from verify import sampling, structure
 from verify.inspection import Inspection, Method
 from verify.ledger import Cursor, LedgerFile, recall_damage
@@ -70,7 +70,7 @@ class Scrubber:
 
     @property
     def level(self) -> str:
-        backends = [member.backend for member in self._volume.roster.members]
+        backends = [member.backend for member in self._volume.backend_set.members]
         are_nodes = all(backend is None or backend.computes for backend in backends)
         return self._plan.level or ("challenge" if are_nodes else "sample")
 
@@ -84,7 +84,7 @@ class Scrubber:
             wait_s = TICK_S
             try:
                 # A writer that has been superseded no longer knows what should be where.
-                if self._is_alone or not self._volume.gate.closed:
+                if self._is_alone or not self._volume.admission.closed:
                     if self._has_returned():
                         _log_findings(self.scrub(pace, "signatures"))
                     wait_s = 0 if self.heal(pace) else TICK_S
@@ -124,7 +124,7 @@ class Scrubber:
         tally = Tally(volume, None if self._is_alone and not self._has_reported else costs(volume))
         if cursor.after_id:
             tally.notes.append("this pass was resumed, and the report covers only its remainder")
-        asked = [member for member in volume.roster.online() if member not in spared]
+        asked = [member for member in volume.backend_set.online() if member not in spared]
         structure.reread_labels(volume, asked)
         tally.findings += structure.check_labels(volume, repair=True)
         if self._is_alone and shard[0] == 0:
@@ -156,7 +156,7 @@ class Scrubber:
             for batch, cost_bytes in self._batches(inspection, method, cursor.after_id):
                 pace.begin()
                 inspection.look(batch)
-                inspection.settle()
+                inspection.recheck_suspects()
                 has_gaps = cursor.has_gaps or tally.has_gaps
                 cursor = replace(cursor, after_id=batch[-1].keyed.stripe.id, has_gaps=has_gaps)
                 if clock() - saved_at > _SAVE_S:
@@ -197,17 +197,17 @@ class Scrubber:
 
     def _costly(self) -> set[Member]:
         """Sparing them must leave enough to check."""
-        costly = {member for member in self._volume.roster.members if member.costly}
+        costly = {member for member in self._volume.backend_set.members if member.costly}
         return costly if len(costly) <= self._volume.settings.layout.spare else set()
 
     def _has_returned(self) -> bool:
         """Whether a backend is back. A mount watches for that itself, and notes what it owes."""
-        roster, now = self._volume.roster, self._volume.world.monotonic()
+        backend_set, now = self._volume.backend_set, self._volume.world.monotonic()
         if not self._is_alone or now - self._probed_at < _PROBE_S:
             return False
-        self._probed_at, before = now, set(roster.online())
-        roster.probe()
-        return not before.issuperset(roster.online())
+        self._probed_at, before = now, set(backend_set.online())
+        backend_set.probe()
+        return not before.issuperset(backend_set.online())
 
     def _interval_s(self) -> float:
         if self._plan.interval_s is not None:

@@ -6,15 +6,15 @@ from concurrent.futures import Future
 from functools import partial
 
 from backends.protocol import Backend
+from dispersal.assembly.volume import Volume
+from dispersal.base.text import printable, size_text
 from dispersal.catalog import consistency
 from dispersal.catalog.catalog import Catalog
 from dispersal.commits.checkpoint import CheckpointLost
 from dispersal.commits.lease import list_marks
+from dispersal.fragments import fragment
 from dispersal.members.label import Label, identify
 from dispersal.members.member import Member, gather
-from dispersal.stripes import fragment
-from dispersal.text import printable, size_text
-from dispersal.volume import Volume
 from verify.report import CATALOG, LABEL, Finding
 
 _CATCH_UP_TRIES = 5
@@ -32,25 +32,25 @@ def catch_up(volume: Volume) -> bool:
 
 
 def reread_labels(volume: Volume, members: list[Member]) -> None:
-    """The roster knows labels as they were on opening, which may be long ago."""
-    roster = volume.roster
-    answers = roster.ask(members, identify)
+    """The backend set knows labels as they were on opening, which may be long ago."""
+    backend_set = volume.backend_set
+    answers = backend_set.ask(members, identify)
     for member in members:
         identity = answers.results.get(member)
-        current = Label.of(member.slot, roster.settings, roster.master)
+        current = Label.of(member.slot, backend_set.settings, backend_set.master)
         if member.label_fault or identity is None or identity.label != current:
-            roster.probe([member])
+            backend_set.probe([member])
 
 
 def check_labels(volume: Volume, repair: bool) -> list[Finding]:
-    roster = volume.roster
-    if not any(member.label_fault for member in roster.online()):
+    backend_set = volume.backend_set
+    if not any(member.label_fault for member in backend_set.online()):
         return []
     # Labels lag for a moment whenever a writer changes the settings.
     catch_up(volume)
-    reread_labels(volume, [member for member in roster.online() if member.label_fault])
-    faults = {member: member.label_fault for member in roster.online() if member.label_fault}
-    healed = roster.heal_labels() if repair else []
+    reread_labels(volume, [member for member in backend_set.online() if member.label_fault])
+    faults = {member: member.label_fault for member in backend_set.online() if member.label_fault}
+    healed = backend_set.heal_labels() if repair else []
     return [
         Finding(printable(m.url), LABEL, printable(fault.removeprefix("label ")), m in healed)
         for m, fault in faults.items()
@@ -61,8 +61,8 @@ def check_catalog(volume: Volume) -> Iterator[Finding]:
     """The commits have proven their order, by seal and parent, as opening replayed them."""
     catalog = volume.catalog
     # A doubt that a later commit dispels came from opening in the middle of a writer's work.
-    if volume.circumstances.doubt and not catch_up(volume):
-        yield Finding("", CATALOG, printable(volume.circumstances.doubt))
+    if volume.head_status.doubt and not catch_up(volume):
+        yield Finding("", CATALOG, printable(volume.head_status.doubt))
     for problem in consistency.problems(catalog.database):
         yield Finding("", CATALOG, f"contradicts itself: {problem}")
     with catalog.lock:
@@ -87,7 +87,7 @@ def is_unfinished(volume: Volume) -> bool:
     if volume.writer is not None:
         return False
     head_id = volume.catalog.position.commit_id
-    marks = volume.roster.ask(volume.roster.online(), list_marks).results.values()
+    marks = volume.backend_set.ask(volume.backend_set.online(), list_marks).results.values()
     return not any(
         mark.term == fragment.term_of(head_id) and (mark.is_release or mark.acknowledged >= head_id)
         for each in marks
@@ -101,7 +101,7 @@ class Leftovers:
     def __init__(self, volume: Volume) -> None:
         self._calls: dict[Member, tuple[Member, Future[list[str]]]] = {
             member: (member, member.call(partial(_describe_leftovers, volume.catalog)))
-            for member in volume.roster.online()
+            for member in volume.backend_set.online()
         }
 
     def notes(self) -> Iterator[str]:

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from dispersal.assembly.volume import Volume
+from dispersal.base.text import printable
+from dispersal.fragments.fragment import Stripe
 from dispersal.members.member import Member
-from dispersal.stripes.fragment import Stripe
-from dispersal.text import printable
-from dispersal.volume import Volume
 from verify.affected import affected_files
 from verify.report import EVERYTHING, Cost, Finding, Report, Sampling
 from verify.stripes.verdict import Verdict
@@ -21,7 +21,7 @@ def costs(volume: Volume) -> dict[Member, Cost]:
     """All traffic since the volume was opened."""
     return {
         member: Cost(printable(member.url), traffic.requests, traffic.bytes_read)
-        for member in volume.roster.members + volume.roster.strangers
+        for member in volume.backend_set.members + volume.backend_set.strangers
         if member.backend is not None and (traffic := member.backend.traffic)
     }
 
@@ -104,10 +104,10 @@ class Tally:
         )
 
     def _holder(self, stripe: Stripe, index: int) -> Member | None:
-        return self._volume.roster.by_slot.get(stripe.placement[index])
+        return self._volume.backend_set.by_slot.get(stripe.placement[index])
 
     def _offline(self) -> Iterator[Finding]:
-        for member in self._volume.roster.members:
+        for member in self._volume.backend_set.members:
             if member.fault or self._unreached[member]:
                 problem = (
                     f"is offline ({member.fault or 'for a while'}); "
@@ -123,9 +123,9 @@ class Tally:
             if member := self._holder(stripe, index):
                 name, repaired = stripe.name(index), index in verdict.repaired
                 yield Finding(printable(member.url), name, printable(problem), repaired)
-        seatless = [index for index in verdict.away if self._holder(stripe, index) is None]
-        if stripe.layout.width - len(seatless) < self._volume.settings.layout.width:
-            for index in seatless:
+        removed = [index for index in verdict.away if self._holder(stripe, index) is None]
+        if stripe.layout.width - len(removed) < self._volume.settings.layout.width:
+            for index in removed:
                 slot = f"slot:{stripe.placement[index]}"
                 yield Finding(slot, stripe.name(index), "lies on a backend that was removed")
         every = stripe.name(0).removesuffix("00") + EVERYTHING

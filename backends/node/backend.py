@@ -128,6 +128,15 @@ class NodeBackend:
                 return entries
         raise self._link.nonsense()
 
+    def bound_to(self, label_prefix: str) -> "NodeBackend":
+        return self
+
+    def failure_domain(self) -> str:
+        return ""
+
+    def caching_hazard(self) -> str:
+        return ""
+
     def close(self) -> None:
         self._link.close()
 

@@ -119,6 +119,15 @@ class S3Backend:
     def space(self) -> Space | None:
         return None
 
+    def bound_to(self, label_prefix: str) -> "S3Backend":
+        return self
+
+    def failure_domain(self) -> str:
+        return ""
+
+    def caching_hazard(self) -> str:
+        return ""
+
     def close(self) -> None:
         self._bucket.close()
 

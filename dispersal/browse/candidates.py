@@ -14,12 +14,12 @@ from typing import Protocol, runtime_checkable
 from backends.node.wire import MAX_PATTERN_BYTES, Candidates
 from backends.protocol import Backend
 from dispersal.algebra.signature import signature
+from dispersal.assembly.volume import Volume
 from dispersal.browse.pieces import Range
 from dispersal.catalog.view import Inode, Page, View
+from dispersal.fragments.coder import Coder
 from dispersal.members.member import gather
-from dispersal.stripes.coder import Coder
 from dispersal.stripes.read import spans
-from dispersal.volume import Volume
 
 _REMEMBERED_STRIPES = 4096
 _BATCH_PAGES = 1024
@@ -58,7 +58,7 @@ def why_not_on_nodes(volume: Volume, pattern: bytes) -> str:
         return f"the backends cannot read a volume with secrecy {settings.layout.secrecy}"
     if settings.compress:
         return "the volume is compressed"
-    if not any(isinstance(member.backend, Searching) for member in volume.roster.online()):
+    if not any(isinstance(member.backend, Searching) for member in volume.backend_set.online()):
         return "no backend is a node"
     if len(pattern) > MAX_PATTERN_BYTES:
         return f"nodes take patterns of up to {MAX_PATTERN_BYTES >> 10} KiB"

@@ -15,9 +15,9 @@ from functools import partial
 from pathlib import Path
 
 from backends.protocol import Buffer, StrewfsError
+from dispersal.base.text import path_text
 from dispersal.catalog.view import Inode
 from dispersal.files import acl
-from dispersal.text import path_text
 
 WORKSHOP_PREFIX = ".strewfs-export-"
 

@@ -9,12 +9,12 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Literal
 
+from dispersal.assembly.volume import Volume
+from dispersal.base.envelope import Malformed
+from dispersal.base.text import path_text
 from dispersal.browse.pieces import Range, merged
 from dispersal.browse.walk import inode_fault, name_fault, xattrs
 from dispersal.catalog.view import LIVE, ROOT, Inode, View
-from dispersal.envelope import Malformed
-from dispersal.text import path_text
-from dispersal.volume import Volume
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,15 +10,15 @@ from itertools import count
 from pathlib import Path
 
 from backends.protocol import StrewfsError
+from dispersal.assembly.volume import Volume
+from dispersal.base.envelope import Malformed
+from dispersal.base.progress import Progress, no_progress
+from dispersal.base.text import path_text
 from dispersal.browse.destination import Destination, reason, write_at
 from dispersal.browse.pieces import Changed, Range, merged, pieces
 from dispersal.browse.walk import Step, stored_bytes, walk, xattrs
 from dispersal.catalog.view import Inode, View
-from dispersal.envelope import Malformed
 from dispersal.files.tree import MAX_NAME_BYTES
-from dispersal.progress import Progress, no_progress
-from dispersal.text import path_text
-from dispersal.volume import Volume
 
 PARTIAL_SUFFIX = b".strewfs-partial"
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import Buffer, StrewfsError
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import Inode, View
 from dispersal.files.content import MAX_FILE_BYTES
 from dispersal.files.pages import Lost
 from dispersal.files.pending import Loaded, blocking
 from dispersal.files.readahead import ReadAhead
-from dispersal.volume import Volume
 
 _PIECE_BYTES = 1 << 20
 

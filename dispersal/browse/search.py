@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from backends.protocol import StrewfsError
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Progress, no_progress
 from dispersal.browse.candidates import NodeScan, occurrences, why_not_on_nodes
 from dispersal.browse.pieces import Changed, Piece, Range, merged, pieces, require_unchanged
 from dispersal.browse.walk import stored_bytes, walk
 from dispersal.catalog.view import Inode, View
-from dispersal.progress import Progress, no_progress
-from dispersal.volume import Volume
 
 _ZEROS_BYTES = 1 << 20
 

@@ -6,11 +6,11 @@ from itertools import islice
 
 from blake3 import blake3
 
-from dispersal import keys
 from dispersal.algebra.signature import SIGNATURE_BYTES, combine
+from dispersal.assembly.volume import Volume
+from dispersal.base import keys
 from dispersal.catalog.view import Inode, Page, View
 from dispersal.files.pages import DIGEST_BYTES
-from dispersal.volume import Volume
 
 _FOLD_PAGES = 4096
 

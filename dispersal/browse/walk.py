@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from backends.protocol import StrewfsError
+from dispersal.base.envelope import Malformed
+from dispersal.base.text import path_text
 from dispersal.catalog.view import ROOT, Inode, View
-from dispersal.envelope import Malformed
 from dispersal.files.content import MAX_FILE_BYTES
 from dispersal.files.tree import MAX_NAME_BYTES, resolve
-from dispersal.text import path_text
 
 # The names to visit in a directory. Empty stands for all of them.
 _Choice: TypeAlias = dict[bytes, "_Choice"]

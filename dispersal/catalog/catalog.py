@@ -2,16 +2,16 @@
 
 import msgspec
 
+from dispersal.base.envelope import Malformed
+from dispersal.base.keys import KEY_BYTES
+from dispersal.base.settings import Settings
 from dispersal.catalog.database import Database
 from dispersal.catalog.edits import Edits
 from dispersal.catalog.history import History
 from dispersal.catalog.storage import Storage
 from dispersal.catalog.view import LIVE, ROOT, LiveView, View
-from dispersal.envelope import Malformed
-from dispersal.keys import KEY_BYTES
-from dispersal.settings import Settings
-from dispersal.stripes.coder import KeyedStripe
-from dispersal.stripes.fragment import term_of
+from dispersal.fragments.coder import KeyedStripe
+from dispersal.fragments.fragment import term_of
 
 
 class Checkpoint(msgspec.Struct, frozen=True):

@@ -12,8 +12,8 @@ import apsw
 import msgspec
 
 from backends.protocol import StrewfsError
+from dispersal.base.envelope import Malformed
 from dispersal.catalog.memo import Memo
-from dispersal.envelope import Malformed
 
 T = TypeVar("T")
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import msgspec
 
+from dispersal.base.envelope import Malformed
 from dispersal.catalog.database import Database
 from dispersal.catalog.view import PAGE_COLUMNS, Page
-from dispersal.envelope import Malformed
-from dispersal.stripes.coder import KeyedStripe
+from dispersal.fragments.coder import KeyedStripe
 
 _BATCH = 1024
 _DESCRIPTOR = msgspec.msgpack.Decoder(KeyedStripe)

@@ -7,20 +7,17 @@ from collections.abc import Collection, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
-from dispersal.catalog.catalog import Catalog, Position
-from dispersal.catalog.database import Database
-from dispersal.catalog.storage import Kind
-from dispersal.commits import checkpoint
+from dispersal.base.settings import commit_quorum
+from dispersal.base.world import Runner, World
+from dispersal.catalog.catalog import Checkpoint, Position
 from dispersal.commits.quorum import WITNESSES, Sighting, first_in_doubt
 from dispersal.commits.record import Commit, CommitRecord, read_commit, read_headers
+from dispersal.fragments import fragment
+from dispersal.fragments.fragment import Header
 from dispersal.members.member import Member
-from dispersal.settings import commit_quorum
-from dispersal.stripes import fragment, record
-from dispersal.stripes.fragment import Header
+from dispersal.stripes import record
 from dispersal.stripes.read import StripeReader
-from dispersal.world import Runner, World
 
 _READ_AHEAD = 8
 _MAX_HEADS_TRIED = 2000
@@ -38,6 +35,11 @@ class Route:
     # An unreadable later commit that may have been acknowledged.
     in_doubt: Sighting | None
 
+    @property
+    def base(self) -> Checkpoint | None:
+        """What a rebuild starts from; None is the empty catalog."""
+        return self.commits[-1].record.checkpoint
+
 
 class Chain:
     """One listing of the commits with an id of at least `since`.
@@ -54,12 +56,14 @@ class Chain:
     ) -> None:
         self._reader = reader
         self._world = world
-        self._roster = roster = reader.roster
+        self._backend_set = backend_set = reader.backend_set
         self._since = since
         after = f"{fragment.COMMIT_PREFIX}{since:016x}" if since else ""
-        answers = roster.ask(roster.online(), lambda b: b.list(fragment.COMMIT_PREFIX, after))
+        answers = backend_set.ask(
+            backend_set.online(), lambda b: b.list(fragment.COMMIT_PREFIX, after)
+        )
         for member, error in answers.errors.items():
-            roster.failed(member, error)
+            backend_set.failed(member, error)
         self._witnesses = {m.slot for m in answers.results if witnesses is None or m in witnesses}
         self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
         for member, entries in answers.results.items():
@@ -72,7 +76,7 @@ class Chain:
     @property
     def newest_id(self) -> int:
         """Of the commits that do not rest on one backend's word."""
-        witnesses = min(WITNESSES, len(self._roster.settings.seats))
+        witnesses = min(WITNESSES, len(self._backend_set.settings.slot_records))
         return next((each for each in self._ids if len(self.slots_holding(each)) >= witnesses), 0)
 
     def slots_holding(self, commit_id: int) -> set[int]:
@@ -80,14 +84,14 @@ class Chain:
 
     def slots_done_with(self, commit_id: int) -> set[int]:
         """Those that hold their whole part of a commit: for a single provider, every fragment."""
-        settings = self._roster.settings
+        settings = self._backend_set.settings
         short = len(self._holders.get(commit_id, ())) < settings.layout.width
         return set() if settings.single_provider and short else self.slots_holding(commit_id)
 
     def route(self, start: Position) -> Iterator[Route]:
         """Routes to ever older heads. Ask for the next only if the last could not be followed."""
         runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
-        needed, tries = self._roster.settings.backends_needed, 0
+        needed, tries = self._backend_set.settings.backends_needed, 0
         try:
             for head_id in self._ids:
                 holder_count = len(self.slots_holding(head_id))
@@ -162,11 +166,11 @@ class Chain:
         ) >= commit.keyed.stripe.layout.needed else None
 
     def _headers(self, commit_id: int) -> list[Header]:
-        settings, holders = self._roster.settings, self._holders.get(commit_id, {})
+        settings, holders = self._backend_set.settings, self._holders.get(commit_id, {})
         return read_headers(settings.volume, commit_id, holders, settings.layout.needed)
 
     def _sighting(self, commit_id: int) -> Sighting:
-        settings, present = self._roster.settings, self.slots_holding(commit_id)
+        settings, present = self._backend_set.settings, self.slots_holding(commit_id)
         slots, quorum = set(settings.slots), settings.quorum
         headers, commit = self._read[commit_id].result() if commit_id in self._read else ([], None)
         if commit is not None:
@@ -184,25 +188,3 @@ class Chain:
             slots = set(stripe.placement)
             quorum = commit_quorum(stripe.layout, len(slots))
         return Sighting(commit_id, len(present), len(slots - present - self._witnesses), quorum)
-
-
-def replay(catalog: Catalog, commits: list[Commit]) -> None:
-    for commit in commits:
-        with catalog.database:
-            catalog.database.apply(commit.record.changes)
-            # A commit cannot hold its own size and seal.
-            catalog.storage.describe(commit.keyed, Kind.COMMIT)
-            catalog.reload()
-
-
-def rebuild(reader: StripeReader, route: Route, path: Path | None) -> Catalog:
-    """Raises CheckpointLost if the checkpoint cannot be recovered."""
-    base = route.commits[-1].record.checkpoint
-    database = Database(path, checkpoint.read_image(reader, base)) if base else Database.empty(path)
-    try:
-        catalog = Catalog(database)
-        replay(catalog, route.commits)
-    except BaseException:
-        database.close()
-        raise
-    return catalog

@@ -9,12 +9,12 @@ import zstandard
 from blake3 import blake3
 
 from backends.protocol import StrewfsError
+from dispersal.base.envelope import Malformed
 from dispersal.catalog.catalog import Checkpoint
 from dispersal.catalog.database import CatalogFailed, Image
-from dispersal.envelope import Malformed
+from dispersal.fragments.coder import Coder, KeyedStripe
+from dispersal.fragments.fragment import Stripe
 from dispersal.stripes import record
-from dispersal.stripes.coder import Coder, KeyedStripe
-from dispersal.stripes.fragment import Stripe
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.salvage import salvage
 
@@ -66,7 +66,9 @@ def read_image(reader: StripeReader, checkpoint: Checkpoint) -> Iterator[bytes]:
 
 
 def read_chunks(reader: StripeReader, manifest: Manifest) -> Iterator[bytes]:
-    coders = {keyed.stripe.id: Coder(keyed, reader.roster.master) for keyed in manifest.stripes}
+    coders = {
+        keyed.stripe.id: Coder(keyed, reader.backend_set.master) for keyed in manifest.stripes
+    }
     for start in range(0, len(manifest.chunks), _WINDOW_CHUNKS):
         window = manifest.chunks[start : start + _WINDOW_CHUNKS]
         found: dict[Chunk, bytes | None] = {}

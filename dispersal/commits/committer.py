@@ -7,21 +7,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from backends.protocol import BackendError
+from dispersal.base.settings import commit_quorum
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog, Checkpoint
 from dispersal.catalog.database import CatalogFailed, Image
 from dispersal.catalog.storage import Kind
 from dispersal.commits import checkpoint
-from dispersal.commits.gate import Gate, Refused
+from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.lease import Lease, Superseded, no_quorum
-from dispersal.commits.packer import Packer, Parcel, data_quorum
+from dispersal.commits.packer import Packer, PendingStripe, data_quorum
 from dispersal.commits.record import CommitRecord
-from dispersal.settings import commit_quorum
+from dispersal.commits.sealing import new_catalog_stripe, seal_commit
+from dispersal.fragments.coder import KeyedStripe
+from dispersal.fragments.fragment import Stripe
 from dispersal.stripes import record
-from dispersal.stripes.coder import KeyedStripe
-from dispersal.stripes.fragment import Stripe
 from dispersal.stripes.read import StripeReader
-from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
-from dispersal.world import World
+from dispersal.stripes.write import Upload, stripe_capacity
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class _Cut:
 
     keyed: KeyedStripe
     parts: list[bytes]
-    awaits: list[Parcel]
+    awaits: list[PendingStripe]
     upload: Upload | None = None
 
 
@@ -46,7 +47,7 @@ class Committer:
         reader: StripeReader,
         packer: Packer,
         lease: Lease,
-        gate: Gate,
+        admission: WriteAdmission,
         stage: Callable[[], None],
         acknowledge: Callable[[int, bytes], None],
         world: World,
@@ -54,10 +55,10 @@ class Committer:
         """`stage` puts every dirty page into the catalog; `acknowledge` hears of each commit."""
         self._catalog = catalog
         self._reader = reader
-        self._roster = reader.roster
+        self._backend_set = reader.backend_set
         self._packer = packer
         self._lease = lease
-        self._gate = gate
+        self._admission = admission
         self._stage = stage
         self._acknowledge = acknowledge
         self._world = world
@@ -102,15 +103,15 @@ class Committer:
         """Store `image`, and leave the pointer to it for the next commit to carry."""
         old = self._catalog.checkpoint
         previous = checkpoint.read_manifest(self._reader, old) if old else None
-        capacity = stripe_capacity(self._roster.settings.layout)
+        capacity = stripe_capacity(self._backend_set.settings.layout)
         manifest = checkpoint.write_image(
             image, previous, is_sound, capacity, self._packer.new_id, self._store_chunks
         )
         body = record.pack(manifest, self._world.random)
-        keyed = new_stripe(
-            self._roster, self._packer.new_id(), record.sealed_length(body), self._world
+        keyed = new_catalog_stripe(
+            self._backend_set, self._packer.new_id(), record.sealed_length(body), self._world
         )
-        keyed, sealed = record.attach(keyed, 0, body, self._roster.master)
+        keyed, sealed = record.attach(keyed, 0, body, self._backend_set.master)
         self._store(keyed, [sealed])
         used = manifest.used_bytes()
         stripes = [(each, used[each.stripe.id]) for each in manifest.stripes]
@@ -118,10 +119,15 @@ class Committer:
             self._catalog.storage.set_checkpoint_stripes([*stripes, (keyed, len(sealed))])
             self._catalog.set_checkpoint(Checkpoint(commit_id, keyed))
 
+    def wait_for_room(self) -> None:
+        """Bounds the stripes in flight. Where they are stuck, a commit retries them or raises."""
+        while not self._packer.wait_for_room():
+            self.sync()
+
     def revive(self) -> bool:
         """Look again at backends that are away or take no writes. True if one came back."""
-        self._roster.probe()
-        away = [m for m in self._roster.online() if m.write_fault and not m.lagging]
+        self._backend_set.probe()
+        away = [m for m in self._backend_set.online() if m.write_fault and not m.lagging]
         if away:
             self._lease.admit(away, self.acknowledged)
         return any(member.writable for member in away)
@@ -130,13 +136,16 @@ class Committer:
         self._notice_takeover(self._lease.renew(self.acknowledged))
 
     def _sync(self, always: bool, freeze: bool, shrink: bool = False) -> None:
-        if self._gate.closed:
-            raise Refused(errno.EIO, self._gate.closed)
+        if self._admission.closed:
+            raise Refused(errno.EIO, self._admission.closed)
         try:
             self._send_cut()
             # Most of the staging happens here, outside the lock; the rest inside.
             self._stage()
-            if len(self._roster.settings.seats) > self._roster.settings.layout.width:
+            if (
+                len(self._backend_set.settings.slot_records)
+                > self._backend_set.settings.layout.width
+            ):
                 # A cut fixes where its stripes lie, so a pool finds failed backends before it.
                 with self._catalog.lock:
                     if self._packer.open_bytes > INLINE_BYTES:
@@ -148,23 +157,22 @@ class Committer:
                     self._cut_journal(freeze, shrink)
             self._send_cut()
         except CatalogFailed as error:
-            self._gate.closed = str(error)
+            self._admission.close(str(error))
             raise Refused(errno.EIO, str(error)) from None
-        self._gate.stalled = None
+        self._admission.resume()
 
     def _cut_journal(self, freeze: bool, shrink: bool) -> None:
         catalog, packer = self._catalog, self._packer
         try:
             if packer.open_bytes > INLINE_BYTES:
                 packer.seal()
-            parcel, salt = packer.take_open(), self._world.random(16)
-            catalog.advance(parcel.id, salt, self._lease.nonce)
+            pending, salt = packer.take_open(), self._world.random(16)
+            catalog.advance(pending.id, salt, self._lease.nonce)
             changes = catalog.database.end_journal()
             commit = CommitRecord(self._parent, catalog.checkpoint, changes)
-            body = record.pack(commit, self._world.random)
-            length = parcel.length + record.sealed_length(body)
-            keyed = new_stripe(self._roster, parcel.id, length, self._world, commit_salt=salt)
-            keyed, sealed = record.attach(keyed, parcel.length, body, self._roster.master)
+            keyed, sealed = seal_commit(
+                self._backend_set, catalog, commit, pending.length, self._world
+            )
             catalog.storage.describe(keyed, Kind.COMMIT)
             if shrink:
                 catalog.shrink()
@@ -173,10 +181,10 @@ class Committer:
             catalog.database.start_journal()
         except Exception as error:
             # Half a cut has changes that no commit would carry, so nothing may follow it.
-            self._gate.closed = f"a commit could not be prepared ({error}); mount again"
+            self._admission.close(f"a commit could not be prepared ({error}); mount again")
             raise
         self._parent = keyed
-        self._cut = _Cut(keyed, [*parcel.parts.values(), sealed], packer.sealed())
+        self._cut = _Cut(keyed, [*pending.parts.values(), sealed], packer.sealed())
 
     def _send_cut(self) -> None:
         if (cut := self._cut) is None:
@@ -184,7 +192,9 @@ class Committer:
         stuck = self._packer.finish(cut.awaits)
         if stuck is not None and not (self._recover() and not self._packer.finish(cut.awaits)):
             raise self._stall(stuck)
-        cut.upload = upload = cut.upload or Upload(self._roster, cut.keyed, cut.parts, self._world)
+        cut.upload = upload = cut.upload or Upload(
+            self._backend_set, cut.keyed, cut.parts, self._world
+        )
         stripe = upload.stripe
         backends = len(set(stripe.placement))
         quorum = commit_quorum(stripe.layout, backends) if backends > 1 else stripe.layout.width
@@ -197,19 +207,19 @@ class Committer:
 
     def _recover(self) -> bool:
         """Disks that were only slow, each at another moment, should not add up to an error."""
-        for member in self._roster.members:
+        for member in self._backend_set.members:
             if not member.writable:
                 member.await_overdue()
         self.revive()
-        return len(self._roster.writable()) >= self._roster.settings.quorum
+        return len(self._backend_set.writable()) >= self._backend_set.settings.quorum
 
     def _store_chunks(self, stripe_id: int, parts: list[bytes]) -> KeyedStripe:
-        keyed = new_stripe(self._roster, stripe_id, sum(map(len, parts)), self._world)
+        keyed = new_catalog_stripe(self._backend_set, stripe_id, sum(map(len, parts)), self._world)
         self._store(keyed, parts)
         return keyed
 
     def _store(self, keyed: KeyedStripe, parts: list[bytes]) -> None:
-        upload = Upload(self._roster, keyed, parts, self._world)
+        upload = Upload(self._backend_set, keyed, parts, self._world)
         if not upload.send(data_quorum(upload)):
             raise self._stall(upload)
         self._packer.delivered(upload)
@@ -221,17 +231,17 @@ class Committer:
 
     def _notice_takeover(self, errors: list[BackendError]) -> None:
         superseded = any(isinstance(error, Superseded) for error in errors)
-        if superseded and len(self._roster.writable()) < self._roster.settings.quorum:
-            self._gate.closed = "another writer has taken this volume over; unmount it here"
-            log.error("%s", self._gate.closed)
+        if superseded and len(self._backend_set.writable()) < self._backend_set.settings.quorum:
+            self._admission.close("another writer has taken this volume over; unmount it here")
+            log.error("%s", self._admission.closed)
 
     def _stall(self, upload: Upload) -> Refused:
         self._notice_takeover(upload.errors)
-        if self._gate.closed:
-            return Refused(errno.EIO, self._gate.closed)
-        full = any(member.is_full for member in self._roster.members)
-        reason = str(no_quorum(self._roster))
-        if self._gate.stalled is None:
+        if self._admission.closed:
+            return Refused(errno.EIO, self._admission.closed)
+        full = any(member.is_full for member in self._backend_set.members)
+        reason = str(no_quorum(self._backend_set))
+        if self._admission.stalled is None:
             log.error("the volume is read-only for now: %s", reason)
-        self._gate.stalled = Refused(errno.ENOSPC if full else errno.EROFS, reason)
+        self._admission.stall(Refused(errno.ENOSPC if full else errno.EROFS, reason))
         return Refused(errno.ENOSPC if full else errno.EIO, reason)

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import msgspec
 
 from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable
-from dispersal import envelope
+from dispersal.base import envelope
+from dispersal.base.process import Process
+from dispersal.base.world import World
 from dispersal.commits.quorum import WITNESSES
+from dispersal.fragments.fragment import term_of
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Late, Member
-from dispersal.members.roster import Roster
-from dispersal.process import Process
-from dispersal.stripes.fragment import term_of
-from dispersal.world import World
 
 LEASE_PREFIX = "leases/"
 LEASE_S = 180
@@ -88,10 +88,12 @@ def claim_name(term: int) -> str:
     return f"{LEASE_PREFIX}{term:08x}"
 
 
-def live_holder(roster: Roster, marks: dict[Member, list[Mark]], world: World) -> Claim | None:
+def live_holder(
+    backend_set: BackendSet, marks: dict[Member, list[Mark]], world: World
+) -> Claim | None:
     """The newest claim, unless it was released, has run out or its process is known to be dead."""
     # A claim that cannot be on a quorum is a failed attempt, or one backend's invention.
-    fewest = roster.settings.quorum - (len(roster.by_slot) - len(marks))
+    fewest = backend_set.settings.quorum - (len(backend_set.by_slot) - len(marks))
     counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
     term = max((term for term, count in counts.items() if count >= fewest), default=0)
     newest = [mark for each in marks.values() for mark in each if mark.term == term]
@@ -99,7 +101,7 @@ def live_holder(roster: Roster, marks: dict[Member, list[Mark]], world: World) -
         return None
     name = claim_name(term)
     holders = [member for member, each in marks.items() if any(m.name == name for m in each)]
-    for piece in roster.ask(
+    for piece in backend_set.ask(
         holders, lambda b: b.get(name, 0, _MAX_CLAIM_BYTES), 1
     ).results.values():
         try:
@@ -125,9 +127,9 @@ class Lease:
     """Claims a term above every credible one in `marks` and above that of commit `newest_id`."""
 
     def __init__(
-        self, roster: Roster, marks: dict[Member, list[Mark]], newest_id: int, world: World
+        self, backend_set: BackendSet, marks: dict[Member, list[Mark]], newest_id: int, world: World
     ) -> None:
-        self._roster = roster
+        self._backend_set = backend_set
         self._world = world
         terms = [[mark.term for mark in each] for each in marks.values()]
         self.term = next_term(terms, term_of(newest_id))
@@ -135,17 +137,17 @@ class Lease:
         claim = Claim(world.this_process(), self._expiry(), self.nonce)
         self._claim = envelope.wrap(_MAGIC, msgspec.json.encode(claim))
         self._renewed_at = world.monotonic()
-        name, quorum = claim_name(self.term), roster.settings.quorum
-        answers = roster.ask(marks, lambda backend: backend.put(name, [self._claim]), quorum)
+        name, quorum = claim_name(self.term), backend_set.settings.quorum
+        answers = backend_set.ask(marks, lambda backend: backend.put(name, [self._claim]), quorum)
         self.claimed = list(answers.results)
         for member, error in answers.errors.items():
-            roster.write_failed(member, error)
+            backend_set.write_failed(member, error)
         if len(self.claimed) < quorum:
             # Left in place, a failed claim would shut a working writer out of these backends.
-            roster.ask(self.claimed, lambda backend: backend.delete(name))
+            backend_set.ask(self.claimed, lambda backend: backend.delete(name))
             if any(isinstance(error, Exists) for error in answers.errors.values()):
                 raise Busy("another writer is opening this volume at this moment; try again")
-            raise no_quorum(roster)
+            raise no_quorum(backend_set)
 
     def confirm(self, backend: Backend) -> None:
         """Called after a commit's put: raises unless that put came before any later claim."""
@@ -161,7 +163,7 @@ class Lease:
 
     def renew(self, acknowledged: int) -> list[BackendError]:
         self._renewed_at = self._world.monotonic()
-        return self._publish(self._roster.writable(), self._expiry(), acknowledged)
+        return self._publish(self._backend_set.writable(), self._expiry(), acknowledged)
 
     def admit(self, members: Iterable[Member], acknowledged: int) -> None:
         """Let backends that were away take writes again, if they now can."""
@@ -169,7 +171,7 @@ class Lease:
 
     def release(self, acknowledged: int) -> None:
         """The claim stays, since it still has to stop an earlier writer that wakes up."""
-        self._publish(self._roster.writable(), _RELEASED, acknowledged)
+        self._publish(self._backend_set.writable(), _RELEASED, acknowledged)
 
     def _expiry(self) -> int:
         return self._world.now_ns() // 10**9 + LEASE_S
@@ -198,18 +200,19 @@ class Lease:
                     backend.delete(mark.name)
 
         members = list(members)
-        answers = self._roster.ask(members, publish, len(members) // 2 + 1, deadline_s=15)
+        answers = self._backend_set.ask(members, publish, len(members) // 2 + 1, deadline_s=15)
         for member, error in answers.errors.items():
             if not isinstance(error, Late):
-                self._roster.write_failed(member, error)
+                self._backend_set.write_failed(member, error)
         for member in answers.results if admitting else ():
             member.write_fault, member.is_full = "", False
         return list(answers.errors.values())
 
 
-def no_quorum(roster: Roster) -> NoQuorum:
+def no_quorum(backend_set: BackendSet) -> NoQuorum:
+    quorum, count = backend_set.settings.quorum, len(backend_set.by_slot)
     return NoQuorum(
-        f"writing needs {roster.settings.quorum} of the {len(roster.by_slot)} backends, and "
-        f"{len(roster.writable())} can take writes. Missing: {roster.describe_faults()}. "
+        f"writing needs {quorum} of the {count} backends, and "
+        f"{len(backend_set.writable())} can take writes. Missing: {backend_set.describe_faults()}. "
         "Bring one back, or run: strewfs backend replace"
     )

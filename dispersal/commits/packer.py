@@ -1,19 +1,18 @@
 """Packing new pages from all files into stripes, and seeing those stripes onto the backends."""
 
 import threading
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
 from backends.locate import is_directory
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
+from dispersal.fragments.coder import KeyedStripe
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
-from dispersal.members.roster import Roster
-from dispersal.stripes.coder import KeyedStripe
 from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
-from dispersal.world import World
 
 PARALLEL_STRIPES = 3
 # One flush of a disk ends several uploads together. Stripes that wait their turn then keep it busy.
@@ -23,7 +22,7 @@ _REROUTES = 3
 
 
 @dataclass
-class Parcel:
+class PendingStripe:
     """A stripe's plaintext, which serves reads until the stripe is durable."""
 
     id: int
@@ -38,18 +37,17 @@ class Packer:
     """Those methods that wait must not hold the catalog's lock, and all others need it."""
 
     def __init__(
-        self, catalog: Catalog, roster: Roster, damage: Damage, term: int, world: World
+        self, catalog: Catalog, backend_set: BackendSet, damage: Damage, term: int, world: World
     ) -> None:
         self._catalog = catalog
-        self._roster = roster
+        self._backend_set = backend_set
         self._damage = damage
         self._world = world
         self._last_id = term << 32
         self._ids = threading.Lock()
-        self._open: Parcel | None = None
-        self._parcels: dict[int, Parcel] = {}
+        self._open: PendingStripe | None = None
+        self._pending: dict[int, PendingStripe] = {}
         self._runner = world.runner("upload", PARALLEL_STRIPES)
-        self.on_stuck: Callable[[], None] = lambda: None
 
     def new_id(self) -> int:
         with self._ids:
@@ -58,24 +56,24 @@ class Packer:
 
     def add(self, stored: bytes) -> tuple[int, int]:
         """Returns the stripe and the offset that the page will have."""
-        capacity = stripe_capacity(self._roster.settings.layout)
+        capacity = stripe_capacity(self._backend_set.settings.layout)
         if self._open is not None and self._open.length + len(stored) > capacity:
             self.seal()
-        parcel = self._open or self._start()
-        offset = parcel.length
-        parcel.parts[offset] = stored
-        parcel.length += len(stored)
-        return parcel.id, offset
+        pending = self._open or self._start()
+        offset = pending.length
+        pending.parts[offset] = stored
+        pending.length += len(stored)
+        return pending.id, offset
 
     def peek(self, stripe_id: int, offset: int) -> bytes | None:
-        parcel = self._parcels.get(stripe_id)
-        return None if parcel is None else parcel.parts.get(offset)
+        pending = self._pending.get(stripe_id)
+        return None if pending is None else pending.parts.get(offset)
 
     def is_pending(self, stripe_id: int) -> bool:
-        return stripe_id in self._parcels
+        return stripe_id in self._pending
 
     def pending_ids(self) -> set[int]:
-        return set(self._parcels)
+        return set(self._pending)
 
     @property
     def open_bytes(self) -> int:
@@ -83,30 +81,30 @@ class Packer:
 
     @property
     def pending_bytes(self) -> int:
-        return sum(parcel.length for parcel in list(self._parcels.values()))
+        return sum(pending.length for pending in list(self._pending.values()))
 
     def seal(self) -> None:
         """Send the open stripe off as it is."""
-        if (parcel := self._open) is not None:
-            self._dispatch(parcel)
+        if (pending := self._open) is not None:
+            self._dispatch(pending)
 
-    def take_open(self) -> Parcel:
+    def take_open(self) -> PendingStripe:
         """The open stripe, or an empty one, to become a commit. `delivered` ends it."""
-        parcel = self._open or self._start()
+        pending = self._open or self._start()
         self._open = None
-        return parcel
+        return pending
 
-    def sealed(self) -> list[Parcel]:
-        return [parcel for parcel in list(self._parcels.values()) if parcel.attempt is not None]
+    def sealed(self) -> list[PendingStripe]:
+        return [pending for pending in list(self._pending.values()) if pending.attempt is not None]
 
-    def finish(self, parcels: list[Parcel]) -> Upload | None:
-        """Wait for `parcels`, trying failed ones again. Returns one that is still not durable."""
-        for parcel in parcels:
-            assert parcel.attempt is not None
-            if not _succeeded(parcel.attempt):
-                parcel.attempt = self._runner.submit(partial(self._send, parcel))
-                if not parcel.attempt.result():
-                    return parcel.upload
+    def finish(self, stripes: list[PendingStripe]) -> Upload | None:
+        """Wait for `stripes`, trying failed ones again. Returns one that is still not durable."""
+        for pending in stripes:
+            assert pending.attempt is not None
+            if not _succeeded(pending.attempt):
+                pending.attempt = self._runner.submit(partial(self._send, pending))
+                if not pending.attempt.result():
+                    return pending.upload
         return None
 
     def reroute(self) -> None:
@@ -116,58 +114,63 @@ class Packer:
         """
         for _ in range(_REROUTES):
             stuck = [p for p in self.sealed() if p.attempt and not _succeeded(p.attempt)]
-            settings = self._roster.settings
-            staying = [self._roster.by_slot.get(s.slot) for s in settings.seats if not s.draining]
+            settings = self._backend_set.settings
+            staying = [
+                self._backend_set.by_slot.get(s.slot)
+                for s in settings.slot_records
+                if not s.draining
+            ]
             usable = sum(member is not None and member.writable for member in staying)
             if not stuck or usable < settings.layout.quorum:
                 return
             for old in stuck:
                 # Each fragment names all the places, so it takes a new stripe.
-                new = Parcel(self.new_id(), old.parts, old.length)
+                new = PendingStripe(self.new_id(), old.parts, old.length)
                 with self._catalog.lock:
                     with self._catalog.database:
                         self._catalog.storage.renumber_stripe(old.id, new.id)
-                    self._parcels[new.id] = new
-                    del self._parcels[old.id]
+                    self._pending[new.id] = new
+                    del self._pending[old.id]
                     self._dispatch(new)
 
-    def wait_for_room(self) -> None:
-        """Bounds the stripes in flight. Where they are stuck, `on_stuck` retries or raises."""
-        waiting = _WAITING_FOR_DISKS if all(map(is_directory, self._roster.urls)) else 0
+    def wait_for_room(self) -> bool:
+        """Waits until another stripe may be sent. False if one of those in flight has failed."""
+        waiting = _WAITING_FOR_DISKS if all(map(is_directory, self._backend_set.urls)) else 0
         while len(sealed := self.sealed()) >= PARALLEL_STRIPES + waiting:
             assert sealed[0].attempt is not None
             if not _succeeded(sealed[0].attempt):
-                self.on_stuck()
+                return False
+        return True
 
     def delivered(self, upload: Upload) -> None:
         self._damage.note(upload.stripe, upload.owed)
-        self._parcels.pop(upload.stripe.id, None)
+        self._pending.pop(upload.stripe.id, None)
 
     def close(self) -> None:
         self._runner.close()
 
-    def _start(self) -> Parcel:
-        parcel = Parcel(self.new_id())
-        self._catalog.storage.open_stripe(parcel.id)
-        self._parcels[parcel.id] = self._open = parcel
-        return parcel
+    def _start(self) -> PendingStripe:
+        pending = PendingStripe(self.new_id())
+        self._catalog.storage.open_stripe(pending.id)
+        self._pending[pending.id] = self._open = pending
+        return pending
 
-    def _dispatch(self, parcel: Parcel) -> None:
-        parcel.keyed = new_stripe(self._roster, parcel.id, parcel.length, self._world)
-        self._catalog.storage.describe(parcel.keyed, Kind.DATA)
-        if parcel is self._open:
+    def _dispatch(self, pending: PendingStripe) -> None:
+        pending.keyed = new_stripe(self._backend_set, pending.id, pending.length, self._world)
+        self._catalog.storage.describe(pending.keyed, Kind.DATA)
+        if pending is self._open:
             self._open = None
-        parcel.attempt = self._runner.submit(partial(self._send, parcel))
+        pending.attempt = self._runner.submit(partial(self._send, pending))
 
-    def _send(self, parcel: Parcel) -> bool:
-        assert parcel.keyed is not None
-        parts = list(parcel.parts.values())
-        upload = parcel.upload or Upload(self._roster, parcel.keyed, parts, self._world)
-        parcel.upload = upload
+    def _send(self, pending: PendingStripe) -> bool:
+        assert pending.keyed is not None
+        parts = list(pending.parts.values())
+        upload = pending.upload or Upload(self._backend_set, pending.keyed, parts, self._world)
+        pending.upload = upload
         if not upload.send(data_quorum(upload)):
             return False
         self.delivered(upload)
-        parcel.upload = None
+        pending.upload = None
         return True
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from dispersal.stripes.fragment import term_of
+from dispersal.fragments.fragment import term_of
 
 # Indirect evidence counts only from this many backends, or any one could stop all writing.
 WITNESSES = 2

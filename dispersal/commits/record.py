@@ -8,12 +8,13 @@ from functools import partial
 import msgspec
 
 from backends.protocol import Backend, Buffer
+from dispersal.base.envelope import Malformed, TooNew
 from dispersal.catalog.catalog import Checkpoint
-from dispersal.envelope import Malformed, TooNew
+from dispersal.fragments import fragment
+from dispersal.fragments.coder import KeyedStripe
+from dispersal.fragments.fragment import Header, Stripe
 from dispersal.members.member import Member, gather
-from dispersal.stripes import fragment, record
-from dispersal.stripes.coder import KeyedStripe
-from dispersal.stripes.fragment import Header, Stripe
+from dispersal.stripes import record
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.salvage import suspect_sets
 
@@ -60,7 +61,7 @@ def read_headers(volume: bytes, commit_id: int, holders: Holders, enough: int) -
 
 def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
     """None if it cannot be recovered."""
-    settings = reader.roster.settings
+    settings = reader.backend_set.settings
     versions: dict[Stripe, dict[int, Buffer]] = defaultdict(dict)
     for header in headers:
         versions[header.stripe][header.index] = header.share
@@ -68,7 +69,7 @@ def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
     for stripe, shares in sorted(versions.items(), key=lambda item: -votes[item[0]]):
         # Backends count, not fragments, or one could make up a commit that lies all on itself.
         # In `key` mode the seal sees to that.
-        vouched = reader.roster.master or votes[stripe] >= settings.backends_needed
+        vouched = reader.backend_set.master or votes[stripe] >= settings.backends_needed
         if vouched and stripe.layout.secrecy == settings.layout.secrecy:
             for secret in _secrets(stripe, shares):
                 keyed = KeyedStripe(stripe, secret)

@@ -4,12 +4,12 @@ import errno
 import stat
 from dataclasses import dataclass
 
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import NS, Inode
-from dispersal.commits.gate import Gate
+from dispersal.commits.admission import WriteAdmission
 from dispersal.files import acl
 from dispersal.files.content import refuse
-from dispersal.world import World
 
 MAX_XATTR_BYTES = 64 * 1024
 # More names than this could not be listed by the kernel.
@@ -31,14 +31,14 @@ class Change:
 
 
 class Attributes:
-    def __init__(self, catalog: Catalog, gate: Gate, world: World) -> None:
+    def __init__(self, catalog: Catalog, admission: WriteAdmission, world: World) -> None:
         self._catalog = catalog
         self._edits = catalog.edits
-        self._gate = gate
+        self._admission = admission
         self._world = world
 
     def change(self, ino: int, change: Change) -> Inode:
-        self._gate.admit_removal()
+        self._admission.admit_removal()
         with self._catalog.lock:
             inode, columns, rules = self._existing(ino), {}, None
             if change.mode is not None:
@@ -67,7 +67,7 @@ class Attributes:
             raise refuse(errno.EINVAL)
         if len(value) > MAX_XATTR_BYTES:
             raise refuse(errno.E2BIG)
-        self._gate.admit(len(value))
+        self._admission.admit(len(value))
         with self._catalog.database:
             inode = self._existing(ino)
             names = {name, *self._catalog.live.xattr_names(ino)}
@@ -82,7 +82,7 @@ class Attributes:
             self.change(ino, Change(mode=mode))
 
     def remove_xattr(self, ino: int, name: bytes) -> None:
-        self._gate.admit_removal()
+        self._admission.admit_removal()
         with self._catalog.database:
             if self._catalog.live.xattr(ino, name) is not None:
                 self._edits.remove_xattr(ino, name)

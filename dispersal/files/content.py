@@ -2,21 +2,20 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 from backends.buffers import joined
 from backends.protocol import Buffer
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import LIVE, NS, Inode, Page, View
-from dispersal.commits.gate import Gate
+from dispersal.commits.admission import WriteAdmission
 from dispersal.files import staging
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded, Pending, blocking
 from dispersal.files.readahead import Budget, ReadAhead
-from dispersal.world import World
 
 MAX_FILE_BYTES = 1 << 50
 # Larger maps are taken apart in the background, so that no request holds the lock for long.
@@ -30,19 +29,24 @@ def refuse(code: int) -> OSError:
 
 class Content:
     def __init__(
-        self, catalog: Catalog, pages: PageStore, gate: Gate, page_bytes: int, world: World
+        self,
+        catalog: Catalog,
+        pages: PageStore,
+        dirty: Dirty,
+        background: staging.BackgroundStager | None,
+        admission: WriteAdmission,
+        page_bytes: int,
+        world: World,
     ) -> None:
-        self.dirty = Dirty()
+        """A reader has no `background`."""
+        self.dirty = dirty
         self.page_bytes = page_bytes
-        # Set by the writer: starts staging, and tells when that has made room.
-        self.nudge: Callable[[], Future[Loaded]] | None = None
-        # The former maps of files that were truncated and are still open, with when that was.
-        # A program that saves this way is about to write most of those pages again.
-        self.being_rewritten: dict[int, tuple[int, float]] = {}
+        self._background = background
+        self.being_rewritten = dirty.being_rewritten
         self._catalog = catalog
         self._pages = pages
         self._budget = Budget(pages.cache.limit_bytes)
-        self._gate = gate
+        self._admission = admission
         self._world = world
 
     def read(
@@ -93,10 +97,10 @@ class Content:
         if end > MAX_FILE_BYTES:
             raise refuse(errno.EFBIG)
         with catalog.lock:
-            self._gate.admit()
-            assert self.nudge is not None
+            self._admission.admit()
+            assert self._background is not None
             if self.dirty.size_bytes >= staging.LIMIT_BYTES:
-                raise Pending([self.nudge()])
+                raise Pending([self._background.nudge()])
             if not data:
                 return
             inode = _existing(catalog.live, ino)
@@ -110,7 +114,7 @@ class Content:
             old: dict[int, Buffer] = {}
             for number in partly_kept:
                 old |= self._gather(catalog.live, inode, range(number, number + 1), loaded)
-            self._gate.admit(len(data))
+            self._admission.admit(len(data))
             self._resize(inode, max(end, inode.size))
             for number in numbers:
                 base = number * page_bytes
@@ -122,14 +126,14 @@ class Content:
                     )
                 self.dirty.put(ino, number, piece)
             if self.dirty.size_bytes >= staging.START_BYTES:
-                self.nudge()
+                self._background.nudge()
 
     def truncate(self, ino: int, size: int, loaded: Loaded) -> None:
         if size > MAX_FILE_BYTES:
             raise refuse(errno.EFBIG)
         catalog, (last, tail_bytes) = self._catalog, divmod(size, self.page_bytes)
         with catalog.lock:
-            self._gate.admit_removal()
+            self._admission.admit_removal()
             inode = _existing(catalog.live, ino)
             if size >= inode.size:
                 self._resize(inode, size)

@@ -24,6 +24,9 @@ class Dirty:
         self.size_bytes = 0
         # The page written last: likely to be written again at once.
         self.newest = (0, 0)
+        # The former maps of files that were truncated and are still open, with when that was.
+        # A program that saves this way is about to write most of those pages again.
+        self.being_rewritten: dict[int, tuple[int, float]] = {}
 
     def of(self, ino: int) -> Mapping[int, bytes]:
         return self._files.get(ino, _NONE)
@@ -41,6 +44,12 @@ class Dirty:
                 self.size_bytes -= len(pages.pop(number)) + _OVERHEAD_BYTES
             if not pages:
                 del self._files[ino]
+
+    def held_maps(self, since: float) -> set[int]:
+        """Those of `being_rewritten` that were dropped after `since`. The others are let go."""
+        for ino in [ino for ino, (_, at) in self.being_rewritten.items() if at <= since]:
+            del self.being_rewritten[ino]
+        return {map_id for map_id, _ in self.being_rewritten.values()}
 
     def oldest(self, count: int) -> list[DirtyPage]:
         found = []

@@ -3,24 +3,26 @@
 import contextlib
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from functools import partial
 
 from blake3 import blake3
 
 from backends.protocol import Buffer, StrewfsError
+from dispersal.base.envelope import Malformed
+from dispersal.base.settings import PAGE_SIZES
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import Page
-from dispersal.envelope import Malformed
+from dispersal.commits.follower import Follower
+from dispersal.commits.packer import Packer
 from dispersal.files.pending import Loaded
-from dispersal.settings import PAGE_SIZES
-from dispersal.stripes.coder import Coder
+from dispersal.fragments.coder import Coder
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.record import inflate
 from dispersal.stripes.salvage import salvage
-from dispersal.stripes.shortcut import Errand, Shortcut
-from dispersal.world import World
+from dispersal.stripes.shortcut import ReadRequest, Shortcut
 
 DIGEST_BYTES = 24
 DEFAULT_CACHE_BYTES = 96 << 20
@@ -64,16 +66,22 @@ class PageCache:
 
 class PageStore:
     def __init__(
-        self, catalog: Catalog, reader: StripeReader, cache_bytes: int, world: World
+        self,
+        catalog: Catalog,
+        reader: StripeReader,
+        cache_bytes: int,
+        packer: Packer | None,
+        follower: Follower | None,
+        world: World,
     ) -> None:
+        """The writer's `packer` has the stripes that are not yet durable. A reader's `follower`
+        learns where cleaning has moved a page."""
         self.cache = PageCache(cache_bytes)
-        # The writer's stripes that are not yet durable.
-        self.peek: Callable[[int, int], bytes | None] = lambda stripe_id, offset: None
-        # A reader's way to learn where cleaning has moved a page.
-        self.catch_up: Callable[[], object] = lambda: None
+        self._packer = packer
+        self._follower = follower
         self._catalog = catalog
         self._reader = reader
-        self._page_bytes = reader.roster.settings.page_bytes
+        self._page_bytes = reader.backend_set.settings.page_bytes
         self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)
@@ -96,7 +104,7 @@ class PageStore:
         """None if it has to be loaded. Needs the catalog's lock."""
         if (data := loaded.get(page.digest) or self.cache.get(page.digest)) is not None:
             return data
-        if (stored := self.peek(page.stripe, page.offset)) is not None:
+        if self._packer and (stored := self._packer.peek(page.stripe, page.offset)) is not None:
             return inflate(stored, page.length) if page.stored < page.length else stored
         if page.digest in loaded:
             raise Lost(
@@ -114,15 +122,15 @@ class PageStore:
         for run in runs(wanted):
             coder = self._coders.get(run[0].stripe) or self._coder_of(run[0].stripe)
             future: Future[Loaded] = Future()
-            errand = Errand(partial(self._accept, run), partial(self._load_run, run), future)
+            request = ReadRequest(partial(self._accept, run), partial(self._load_run, run), future)
             for page in run:
                 self._loading[page.digest] = future
             future.add_done_callback(partial(self._finished, run))
             futures.add(future)
             if coder is None:
-                self._shortcut.go_long_way(errand)
+                self._shortcut.go_long_way(request)
             else:
-                self._shortcut.start(coder, run[0].offset, _extent_bytes(run), errand)
+                self._shortcut.start(coder, run[0].offset, _extent_bytes(run), request)
         return [future for future in futures if future is not None]
 
     def read_run(self, run: Sequence[Page]) -> Loaded:
@@ -154,7 +162,7 @@ class PageStore:
         if coder is None or coder.stripe != row.keyed.stripe:
             if len(self._coders) >= _KNOWN_STRIPES:
                 self._coders.clear()
-            coder = self._coders[stripe_id] = Coder(row.keyed, self._reader.roster.master)
+            coder = self._coders[stripe_id] = Coder(row.keyed, self._reader.backend_set.master)
         return coder
 
     def _decode_run(self, run: Sequence[Page], stream: memoryview) -> Loaded:
@@ -182,7 +190,8 @@ class PageStore:
     def _load_run(self, run: Sequence[Page]) -> Loaded:
         loaded = self.read_run(run)
         if failed := [page for page in run if loaded[page.digest] is None]:
-            self.catch_up()
+            if self._follower is not None:
+                self._follower.refresh()
             with self._catalog.lock:
                 if not self._catalog.storage.has_stripe(run[0].stripe):
                     # Cleaning took it away, which is no damage.

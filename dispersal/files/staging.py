@@ -6,15 +6,16 @@ from concurrent.futures import Future
 import zstandard
 
 from dispersal.algebra.signature import signature_each
+from dispersal.base.settings import PAGE_SIZES
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import Page
+from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.files.dirty import Dirty, DirtyPage
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded
 from dispersal.members.damage import Damage
-from dispersal.settings import PAGE_SIZES
-from dispersal.world import World
 
 START_BYTES = 4 << 20
 LIMIT_BYTES = 12 << 20
@@ -31,7 +32,6 @@ class Stager:
         packer: Packer,
         damage: Damage,
         compress: bool,
-        world: World,
     ) -> None:
         self._catalog = catalog
         self._dirty = dirty
@@ -39,17 +39,7 @@ class Stager:
         self._packer = packer
         self._damage = damage
         self._compress = compress
-        self._runner = world.runner("stage", 1)
-        self._step: Future[Loaded] | None = None
         self.pages_written = self.pages_skipped = self.bytes_skipped = 0
-
-    def nudge(self) -> Future[Loaded]:
-        """Stage in the background. The future ends when one more batch is out of the way."""
-        with self._catalog.lock:
-            if self._step is None or self._step.done():
-                self._step = self._runner.submit(self._background_step)
-                self._step.add_done_callback(self._continue)
-            return self._step
 
     def stage_all(self) -> None:
         """Stage as much as is dirty now: all there is, if the caller holds the lock."""
@@ -67,20 +57,12 @@ class Stager:
             return packed
         return data
 
-    def close(self) -> None:
-        self._runner.close()
-
-    def _continue(self, step: Future[Loaded]) -> None:
-        if step.exception() is None and self._dirty.size_bytes >= START_BYTES:
-            self.nudge()
-
-    def _background_step(self) -> Loaded:
-        self._packer.wait_for_room()
+    def stage_oldest(self) -> None:
+        """One batch, without the page that is likely to be written again at once."""
         with self._catalog.lock:
             batch = self._dirty.oldest(_BATCH_PAGES)
             batch = [page for page in batch if (page.ino, page.number) != self._dirty.newest]
         self._stage(batch)
-        return {}
 
     def _stage(self, batch: list[DirtyPage]) -> None:
         contents = [_without_trailing_zeros(page.data) for page in batch]
@@ -135,6 +117,40 @@ class Stager:
                     catalog.edits.update_inode(ino, pages=inode.pages + gained)
         for ino, pages in maps.items():
             self._dirty.remove(ino, [number for number, _ in pages])
+
+
+class BackgroundStager:
+    """Stages on a thread of its own while programs go on writing."""
+
+    def __init__(
+        self, catalog: Catalog, dirty: Dirty, stager: Stager, committer: Committer, world: World
+    ) -> None:
+        self._catalog = catalog
+        self._dirty = dirty
+        self._stager = stager
+        self._committer = committer
+        self._runner = world.runner("stage", 1)
+        self._step: Future[Loaded] | None = None
+
+    def nudge(self) -> Future[Loaded]:
+        """The future ends when one more batch is out of the way."""
+        with self._catalog.lock:
+            if self._step is None or self._step.done():
+                self._step = self._runner.submit(self._stage_batch)
+                self._step.add_done_callback(self._continue)
+            return self._step
+
+    def close(self) -> None:
+        self._runner.close()
+
+    def _continue(self, step: Future[Loaded]) -> None:
+        if step.exception() is None and self._dirty.size_bytes >= START_BYTES:
+            self.nudge()
+
+    def _stage_batch(self) -> Loaded:
+        self._committer.wait_for_room()
+        self._stager.stage_oldest()
+        return {}
 
 
 def _without_trailing_zeros(data: bytes) -> bytes:

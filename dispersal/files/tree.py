@@ -2,15 +2,14 @@
 
 import errno
 import stat
-from collections.abc import Container
 from dataclasses import dataclass
 
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import NS, ROOT, Inode, View
-from dispersal.commits.gate import Gate
+from dispersal.commits.admission import WriteAdmission
 from dispersal.files import acl
 from dispersal.files.content import Content, refuse
-from dispersal.world import World
 
 MAX_NAME_BYTES = 255
 MAX_LINKS = 65000
@@ -58,18 +57,21 @@ def resolve(view: View, path: bytes) -> Inode | None:
 
 
 class Tree:
-    def __init__(self, catalog: Catalog, content: Content, gate: Gate, world: World) -> None:
-        # Inodes that the kernel still knows. They outlive their last name, until `release`.
-        self.in_use: Container[int] = ()
+    def __init__(
+        self, catalog: Catalog, content: Content, admission: WriteAdmission, world: World
+    ) -> None:
+        # Inodes that the kernel still knows, each with its count of lookups. They outlive their
+        # last name, until `release`.
+        self.in_use: dict[int, int] = {}
         self._catalog = catalog
         self._view = catalog.live
         self._edits = catalog.edits
         self._content = content
-        self._gate = gate
+        self._admission = admission
         self._world = world
 
     def create(self, parent: int, name: bytes, new: NewFile) -> Inode:
-        self._gate.admit(_ENTRY_BYTES)
+        self._admission.admit(_ENTRY_BYTES)
         with self._catalog.database:
             directory, now = self._vacancy(parent, name), self._world.now_ns()
             inode = new_inode(self._catalog.new_id(), parent, new, now)
@@ -86,7 +88,7 @@ class Tree:
             return inode
 
     def link(self, ino: int, parent: int, name: bytes) -> Inode:
-        self._gate.admit(_ENTRY_BYTES)
+        self._admission.admit(_ENTRY_BYTES)
         with self._catalog.database:
             self._vacancy(parent, name)
             inode, now = self._view.inode(ino), self._world.now_ns()
@@ -101,7 +103,7 @@ class Tree:
             return self._set_links(inode, inode.nlink + 1, now)
 
     def remove(self, parent: int, name: bytes, *, directory: bool) -> None:
-        self._gate.admit_removal()
+        self._admission.admit_removal()
         with self._catalog.database:
             inode, now = self._named(parent, name), self._world.now_ns()
             self._check_removable(inode, directory)
@@ -112,7 +114,7 @@ class Tree:
     def rename(
         self, parent: int, name: bytes, new_parent: int, new_name: bytes, *, replace: bool = True
     ) -> None:
-        self._gate.admit_removal()
+        self._admission.admit_removal()
         with self._catalog.database:
             inode, now = self._named(parent, name), self._world.now_ns()
             victim, is_directory = self._view.lookup(new_parent, new_name), stat.S_ISDIR(inode.mode)
@@ -128,7 +130,7 @@ class Tree:
                 self._drop_link(victim, now)
 
     def exchange(self, parent: int, name: bytes, other_parent: int, other_name: bytes) -> None:
-        self._gate.admit_removal()
+        self._admission.admit_removal()
         with self._catalog.database:
             one, other = self._named(parent, name), self._named(other_parent, other_name)
             if one.ino != other.ino:

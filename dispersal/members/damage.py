@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from dispersal.stripes.fragment import Stripe
+from dispersal.fragments.fragment import Stripe
 
 
 class Damage:

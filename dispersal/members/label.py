@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import msgspec
 
 from backends.protocol import LABEL_PREFIX, Absent, Backend, StrewfsError, Unreadable
-from dispersal import envelope, keys
-from dispersal.envelope import Malformed, TooNew
-from dispersal.settings import Settings, Slot
-from dispersal.stripes import fragment
+from dispersal.base import envelope, keys
+from dispersal.base.envelope import Malformed, TooNew
+from dispersal.base.settings import Settings, Slot
+from dispersal.fragments import fragment
 
 _MAGIC = b"STREWLBL"
 _MAX_LABEL_BYTES = 256 * 1024

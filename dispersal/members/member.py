@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from backends.protocol import Backend, BackendError, Space, Unreachable
-from dispersal.world import World
+from dispersal.base.world import World
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -26,7 +26,7 @@ class Late(Unreachable):
 
 
 class Member:
-    """`backend` is None for a seat that the volume file names no place for."""
+    """`backend` is None for a slot that the volume file names no place for."""
 
     def __init__(self, url: str, backend: Backend | None, world: World) -> None:
         self.url = url

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Member
-from dispersal.members.roster import Roster
 
 # Stands in for stores that set no limit.
 UNLIMITED_BYTES = 1 << 50
@@ -24,16 +24,16 @@ class Capacity:
     admissible_bytes: int
 
 
-def measure(roster: Roster) -> None:
-    members = [member for member in roster.online() if not member.lagging]
-    for member, space in roster.ask(members, lambda backend: backend.space()).results.items():
+def measure(backend_set: BackendSet) -> None:
+    members = [member for member in backend_set.online() if not member.lagging]
+    for member, space in backend_set.ask(members, lambda backend: backend.space()).results.items():
         member.space = space
 
 
-def capacity(roster: Roster, *, with_reserve: bool = False) -> Capacity:
-    settings, layout = roster.settings, roster.settings.layout
-    draining = {seat.slot for seat in settings.seats if seat.draining}
-    members = [member for member in roster.online() if member.slot not in draining]
+def capacity(backend_set: BackendSet, *, with_reserve: bool = False) -> Capacity:
+    settings, layout = backend_set.settings, backend_set.settings.layout
+    draining = {record.slot for record in settings.slot_records if record.draining}
+    members = [member for member in backend_set.online() if member.slot not in draining]
     if settings.single_provider:
         members *= layout.width
     if not members:
@@ -53,12 +53,14 @@ def fragment_room(sizes: Sequence[int], width: int) -> int:
     return min(sum(ordered[large:]) // (width - large) for large in range(width))
 
 
-def place(roster: Roster, stripe_id: int, is_commit: bool) -> tuple[int, ...]:
+def place(backend_set: BackendSet, stripe_id: int, is_commit: bool) -> tuple[int, ...]:
     """Commits go to every backend, other stripes to those with the most room."""
-    settings = roster.settings
+    settings = backend_set.settings
     if settings.single_provider:
         return settings.slots * settings.layout.width
-    members = [roster.by_slot[s.slot] for s in settings.seats if is_commit or not s.draining]
+    members = [
+        backend_set.by_slot[s.slot] for s in settings.slot_records if is_commit or not s.draining
+    ]
     members = _rotated(members, stripe_id)
     if not is_commit and len(members) > settings.layout.width:
         free = dict(zip(members, _shares(members)[1], strict=True))

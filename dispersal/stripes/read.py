@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
-from dispersal.envelope import Malformed
+from dispersal.base.envelope import Malformed
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import CELL_BYTES, Stripe
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
 from dispersal.members.member import DEADLINE_S, Member
-from dispersal.members.roster import Roster
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import CELL_BYTES, Stripe
 
 HEDGE_S = 1.0
 _SLOWEST_BYTES_PER_S = 8e6
@@ -54,13 +54,13 @@ def patience_s(member: Member, span: Span) -> float:
 
 
 class StripeReader:
-    def __init__(self, roster: Roster, damage: Damage) -> None:
-        self.roster = roster
+    def __init__(self, backend_set: BackendSet, damage: Damage) -> None:
+        self.backend_set = backend_set
         self.damage = damage
 
     def holders(self, stripe: Stripe) -> dict[int, Member]:
-        seated = self.roster.by_slot
-        found = {index: seated.get(slot) for index, slot in enumerate(stripe.placement)}
+        by_slot = self.backend_set.by_slot
+        found = {index: by_slot.get(slot) for index, slot in enumerate(stripe.placement)}
         return {index: member for index, member in found.items() if member and member.backend}
 
     def read(self, coder: Coder, offset: int, length: int) -> memoryview | None:
@@ -87,7 +87,7 @@ class StripeReader:
             coder.code.systematic
             and 0 <= column < stripe.layout.k
             and length <= min(_TIMED_BYTES, stripe.payload_bytes - start)
-            and (member := self.roster.by_slot.get(stripe.placement[column]))
+            and (member := self.backend_set.by_slot.get(stripe.placement[column]))
             and _is_clear(member)
             and column not in self.damage.of(stripe.id)
         ):
@@ -168,7 +168,7 @@ class StripeReader:
             except BackendError as error:
                 failed.add(span.column)
                 if isinstance(error, Unreachable):
-                    self.roster.failed(member, error)
+                    self.backend_set.failed(member, error)
                 else:
                     self.damage.note(stripe, [span.column])
         return pieces if len(pieces) == len(plan) else None

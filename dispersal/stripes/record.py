@@ -10,10 +10,10 @@ import zstandard
 from blake3 import blake3
 
 from backends.protocol import Buffer
-from dispersal import keys
-from dispersal.envelope import Malformed
-from dispersal.stripes.coder import Coder, KeyedStripe
-from dispersal.stripes.fragment import Stripe
+from dispersal.base import keys
+from dispersal.base.envelope import Malformed
+from dispersal.fragments.coder import Coder, KeyedStripe
+from dispersal.fragments.fragment import Stripe
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.salvage import salvage
 
@@ -54,7 +54,7 @@ def is_sealed(stripe: Stripe, master: bytes, record: Buffer) -> bool:
 
 def read(reader: StripeReader, keyed: KeyedStripe, kind: type[T]) -> T | None:
     """None if it cannot be recovered."""
-    stripe, master = keyed.stripe, reader.roster.master
+    stripe, master = keyed.stripe, reader.backend_set.master
     coder, accept = Coder(keyed, master), partial(is_sealed, stripe, master)
     if stripe.record_bytes <= _NONCE_BYTES + _SEAL_BYTES:
         return None

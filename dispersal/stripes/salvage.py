@@ -8,10 +8,10 @@ from typing import TypeVar
 
 from backends.protocol import Backend, Buffer, Unreachable
 from dispersal.algebra.codes import Code
-from dispersal.envelope import Malformed, checksum
+from dispersal.base.envelope import Malformed, checksum
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import CELL_BYTES, Stripe, parse_table
 from dispersal.members.member import gather
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import CELL_BYTES, Stripe, parse_table
 from dispersal.stripes.read import Span, StripeReader, spans
 
 T = TypeVar("T")

@@ -13,10 +13,10 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from backends.protocol import Backend
+from dispersal.base.world import Runner, World, run_into
+from dispersal.fragments.coder import Coder
 from dispersal.members.member import Member
-from dispersal.stripes.coder import Coder
 from dispersal.stripes.read import StripeReader, get_payload, patience_s
-from dispersal.world import Runner, World, settle
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ _PATROL_S = 0.1
 
 
 @dataclass(slots=True)
-class Errand(Generic[T]):
+class ReadRequest(Generic[T]):
     """`accept` turns the plaintext into a result, or None if it is wrong. `long_way` gets the
     result by other means, and deals with whatever was at fault."""
 
@@ -37,32 +37,32 @@ class Shortcut:
     def __init__(self, reader: StripeReader, long_ways: Runner, world: World) -> None:
         self._reader = reader
         self._long_ways = long_ways
-        # Whoever takes a call out of here sees its errand to an end.
-        self._underway: dict[Future[Any], tuple[Errand[Any], Member, float]] = {}
+        # Whoever takes a call out of here sees its request to an end.
+        self._underway: dict[Future[Any], tuple[ReadRequest[Any], Member, float]] = {}
         self._lock = threading.Lock()
         self._patrolling = False
         self._patrols = world.runner("patrol", 1)
 
-    def start(self, coder: Coder, offset: int, length: int, errand: Errand[T]) -> None:
+    def start(self, coder: Coder, offset: int, length: int, request: ReadRequest[T]) -> None:
         if (source := self._reader.sole_source(coder, offset, length)) is None:
-            self.go_long_way(errand)
+            self.go_long_way(request)
             return
         member, span = source
 
         def fetch(backend: Backend) -> T | None:
             payload = get_payload(coder.stripe, span.column, span.start, span.end, backend)
-            return errand.accept(coder.crypt(offset, [payload], length))
+            return request.accept(coder.crypt(offset, [payload], length))
 
         call = member.call(fetch, timed=True)
-        self._underway[call] = (errand, member, time.monotonic() + patience_s(member, span))
+        self._underway[call] = (request, member, time.monotonic() + patience_s(member, span))
         call.add_done_callback(self._answered)
         with self._lock:
             if self._underway and not self._patrolling:
                 self._patrolling = True
                 self._patrols.submit(self._patrol)
 
-    def go_long_way(self, errand: Errand[T]) -> None:
-        self._long_ways.submit(partial(settle, errand.result, errand.long_way))
+    def go_long_way(self, request: ReadRequest[T]) -> None:
+        self._long_ways.submit(partial(run_into, request.result, request.long_way))
 
     def close(self) -> None:
         self._patrols.close()
@@ -77,10 +77,10 @@ class Shortcut:
     def _patrol(self) -> None:
         while True:
             time.sleep(_PATROL_S)
-            for call, (errand, member, due) in self._underway.copy().items():
+            for call, (request, member, due) in self._underway.copy().items():
                 if due < time.monotonic() and self._underway.pop(call, None) is not None:
                     member.gave_up_on(call)
-                    self.go_long_way(errand)
+                    self.go_long_way(request)
             with self._lock:
                 if not self._underway:
                     self._patrolling = False

@@ -5,14 +5,14 @@ from functools import partial
 
 from backends import buffers
 from backends.protocol import Backend, BackendError, Buffer
-from dispersal.layout import Layout
+from dispersal.base.layout import Layout
+from dispersal.base.world import World
+from dispersal.fragments.coder import Coder, KeyedStripe, new_secret
+from dispersal.fragments.crosscheck import cross_checksum
+from dispersal.fragments.fragment import PAYLOAD_ALIGNMENT, Stripe, pack_front
 from dispersal.members import space
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import gather
-from dispersal.members.roster import Roster
-from dispersal.stripes.coder import Coder, KeyedStripe, new_secret
-from dispersal.stripes.crosscheck import cross_checksum
-from dispersal.stripes.fragment import PAYLOAD_ALIGNMENT, Stripe, pack_front
-from dispersal.world import World
 
 # A slow disk under load is not a hung one, and falling behind costs it a repair.
 _STRAGGLER_GRACE_S = 4.0
@@ -27,16 +27,16 @@ def stripe_capacity(layout: Layout) -> int:
 
 
 def new_stripe(
-    roster: Roster, stripe_id: int, length: int, world: World, *, commit_salt: bytes = b""
+    backend_set: BackendSet, stripe_id: int, length: int, world: World, *, commit_salt: bytes = b""
 ) -> KeyedStripe:
     """Choose the size, places and secrets for `length` bytes of plaintext.
 
     A commit brings its salt along, since its content has to name it.
     """
-    settings, is_commit = roster.settings, bool(commit_salt)
+    settings, is_commit = backend_set.settings, bool(commit_salt)
     layout = settings.commit_layout if is_commit else settings.layout
     payload_bytes = max(1, -(-length // (layout.k * PAYLOAD_ALIGNMENT))) * PAYLOAD_ALIGNMENT
-    placement = space.place(roster, stripe_id, is_commit)
+    placement = space.place(backend_set, stripe_id, is_commit)
     salt = commit_salt or world.random(16)
     stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
     return KeyedStripe(stripe, new_secret(layout, world.random))
@@ -74,11 +74,11 @@ class Upload:
     """One stripe on its way out. Sending again sends the same bytes to whoever lacks them."""
 
     def __init__(
-        self, roster: Roster, keyed: KeyedStripe, parts: Sequence[Buffer], world: World
+        self, backend_set: BackendSet, keyed: KeyedStripe, parts: Sequence[Buffer], world: World
     ) -> None:
         self.stripe = keyed.stripe
-        self._roster = roster
-        self._coder = Coder(keyed, roster.master)
+        self._backend_set = backend_set
+        self._coder = Coder(keyed, backend_set.master)
         self._payloads = encode(self._coder, parts, world.random)
         self._proof: bytes | None = None
         self.landed: set[int] = set()
@@ -90,8 +90,8 @@ class Upload:
 
     def send(self, quorum: int, confirm: Callable[[Backend], None] | None = None) -> bool:
         """True once every healthy backend has its fragment, and at least `quorum` do."""
-        seated = self._roster.by_slot
-        members = {i: m for i in sorted(self.owed) if (m := seated.get(self.stripe.placement[i]))}
+        by_slot = self._backend_set.by_slot
+        members = {i: m for i in sorted(self.owed) if (m := by_slot.get(self.stripe.placement[i]))}
         members = {index: member for index, member in members.items() if member.writable}
         if self._proof is None and any(m.backend and m.backend.computes for m in members.values()):
             self._proof = cross_checksum(self.stripe, self._payloads)
@@ -101,7 +101,7 @@ class Upload:
         self.landed.update(answers.results)
         self.errors = list(answers.errors.values()) or self.errors
         for index, error in answers.errors.items():
-            self._roster.write_failed(members[index], error)
+            self._backend_set.write_failed(members[index], error)
         return len(self.landed) >= quorum
 
     def _put(self, index: int, confirm: Callable[[Backend], None] | None, backend: Backend) -> None:

@@ -1,1 +1,1 @@
-"""Work that keeps a volume fit: cleaning, growing, shrinking and rescue."""
+"""Cleaning: freeing, compacting and moving stripes, and deleting their fragments."""

@@ -7,23 +7,23 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+from dispersal.base.progress import Progress, no_progress
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Image
 from dispersal.catalog.storage import Kind, StripeRow
+from dispersal.commits.admission import Refused
 from dispersal.commits.committer import Committer
-from dispersal.commits.gate import Refused
 from dispersal.commits.packer import Packer
-from dispersal.files.content import Content
+from dispersal.files.dirty import Dirty
+from dispersal.fragments.fragment import Stripe, term_of
 from dispersal.members import space
 from dispersal.members.member import Member
-from dispersal.progress import Progress, no_progress
-from dispersal.stripes.fragment import Stripe, term_of
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep import compaction
 from dispersal.upkeep.compaction import Compactor, Thrift
 from dispersal.upkeep.reaper import GRACE_S, Reaper
 from dispersal.upkeep.survey import survey
-from dispersal.world import World
 
 _PURGE_ROWS = 1024
 _PRUNE_ROWS = 8192
@@ -51,7 +51,7 @@ class Cleaner:
         self,
         catalog: Catalog,
         reader: StripeReader,
-        content: Content,
+        dirty: Dirty,
         packer: Packer,
         committer: Committer,
         compactor: Compactor,
@@ -60,10 +60,10 @@ class Cleaner:
     ) -> None:
         # One kind of upkeep at a time: a sweep must not meet a checkpoint's unlisted stripes.
         self.turn = threading.RLock()
-        self.reaper = Reaper(reader.roster, world)
+        self.reaper = Reaper(reader.backend_set, world)
         self._catalog = catalog
         self._reader = reader
-        self._content = content
+        self._dirty = dirty
         self._packer = packer
         self._committer = committer
         self._compactor = compactor
@@ -100,7 +100,7 @@ class Cleaner:
             self._committer.sync()
             self._purge(progress, hold_s=0)
             self._free_dead()
-            self.sweep(self._reader.roster.online())
+            self.sweep(self._reader.backend_set.online())
             self.reaper.reap(grace_s)
             stuck = self._compact(compaction.THOROUGH, progress, grace_s, free_everything)
             free_everything()
@@ -120,7 +120,7 @@ class Cleaner:
             if doomed:
                 self._committer.sync()
                 self.reaper.condemn(doomed)
-            self._reader.roster.ask(
+            self._reader.backend_set.ask(
                 [member for member in members if member.writable], lambda b: b.discard_unfinished()
             )
 
@@ -152,7 +152,7 @@ class Cleaner:
         return self._catalog.checkpoint.commit_id if self._catalog.checkpoint else 0
 
     def _is_sound(self, stripe: Stripe) -> bool:
-        misplaced = compaction.is_misplaced(stripe, self._reader.roster.settings)
+        misplaced = compaction.is_misplaced(stripe, self._reader.backend_set.settings)
         return not (
             misplaced
             or self._reader.damage.is_untrustworthy(stripe.id)
@@ -162,10 +162,7 @@ class Cleaner:
     def _purge(self, progress: Progress, hold_s: float) -> None:
         catalog, since = self._catalog, self._world.monotonic() - hold_s
         with catalog.lock:
-            rewritten = self._content.being_rewritten
-            for ino in [ino for ino, (_, at) in rewritten.items() if at <= since]:
-                del rewritten[ino]
-            held = {map_id for map_id, _ in rewritten.values()}
+            held = self._dirty.held_maps(since)
         for map_id in set(catalog.edits.dropped_maps()) - held:
             self._in_steps(partial(catalog.edits.purge_map, map_id, _PURGE_ROWS), progress)
         self._in_steps(partial(catalog.history.prune, _PRUNE_ROWS), progress)
@@ -215,7 +212,7 @@ class Cleaner:
             # Commits still needed for replay cannot be freed, and lost pages will not turn up.
             live = [r for r in live if r.kind != Kind.COMMIT or r.keyed.stripe.id <= base]
             ruined = []
-        chosen = compaction.worth_moving(live, self._reader.roster.settings, thrift) + ruined
+        chosen = compaction.worth_moving(live, self._reader.backend_set.settings, thrift) + ruined
         total, done, stuck = sum(row.live_bytes for row in chosen), 0, 0
         waiting = deque(chosen)
         while waiting:
@@ -242,8 +239,8 @@ class Cleaner:
 
     def _room(self, wanted: int) -> int:
         """What a round may write. A stripe that does not fit would hold up every later commit."""
-        space.measure(self._reader.roster)
-        room = space.capacity(self._reader.roster, with_reserve=True)
+        space.measure(self._reader.backend_set)
+        room = space.capacity(self._reader.backend_set, with_reserve=True)
         sizes = (room.free_bytes, room.admissible_bytes)
         whole, degraded = (size * 7 // 8 - self._packer.pending_bytes for size in sizes)
         return whole if whole >= wanted else degraded

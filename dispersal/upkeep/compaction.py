@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from dispersal.base.settings import Settings
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind, StripeRow
+from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.files.pages import PageStore, runs
 from dispersal.files.staging import Stager
-from dispersal.settings import Settings
-from dispersal.stripes.fragment import Stripe
+from dispersal.fragments.fragment import Stripe
 
 TINY_BYTES = 1 << 20
 
@@ -33,7 +34,7 @@ def is_misplaced(stripe: Stripe, settings: Settings) -> bool:
         return stripe.layout != settings.commit_layout or set(stripe.placement) != set(
             settings.slots
         )
-    staying = {seat.slot for seat in settings.seats if not seat.draining}
+    staying = {record.slot for record in settings.slot_records if not record.draining}
     return stripe.layout != settings.layout or not staying.issuperset(stripe.placement)
 
 
@@ -65,17 +66,25 @@ def _fullness(row: StripeRow) -> float:
 
 
 class Compactor:
-    def __init__(self, catalog: Catalog, pages: PageStore, packer: Packer, stager: Stager) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        pages: PageStore,
+        packer: Packer,
+        stager: Stager,
+        committer: Committer,
+    ) -> None:
         self._catalog = catalog
         self._pages = pages
         self._packer = packer
         self._stager = stager
+        self._committer = committer
 
     def empty(self, stripe_id: int) -> bool:
         """False if some page could not be recovered; it stays, and so does its stripe."""
         storage, whole = self._catalog.storage, True
         for run in runs(storage.live_pages(stripe_id)):
-            self._packer.wait_for_room()
+            self._committer.wait_for_room()
             loaded = self._pages.read_run(run)
             forms = {d: self._stager.stored_form(bytes(data)) for d, data in loaded.items() if data}
             whole = whole and len(forms) == len(loaded)

@@ -6,9 +6,9 @@ from concurrent.futures import Future
 from functools import partial
 
 from backends.protocol import Backend
+from dispersal.base.world import World
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import PARALLEL_REQUESTS, Member, gather
-from dispersal.members.roster import Roster
-from dispersal.world import World
 
 # Long enough for a follower to hear of the commit. One that is later catches up and reads again.
 GRACE_S = 15.0
@@ -18,8 +18,8 @@ _BATCH = 8 * PARALLEL_REQUESTS
 class Reaper:
     """A delete that fails or is forgotten leaves an orphan, which the next survey finds."""
 
-    def __init__(self, roster: Roster, world: World) -> None:
-        self._roster = roster
+    def __init__(self, backend_set: BackendSet, world: World) -> None:
+        self._backend_set = backend_set
         self._world = world
         self._queue: deque[tuple[float, int, str]] = deque()
 
@@ -38,7 +38,7 @@ class Reaper:
             calls: dict[tuple[int, str], tuple[Member, Future[None]]] = {}
             while self._queue and self._queue[0][0] <= due and len(calls) < _BATCH:
                 _, slot, name = self._queue.popleft()
-                member = self._roster.by_slot.get(slot)
+                member = self._backend_set.by_slot.get(slot)
                 if member and member.online and not member.lagging:
                     calls[slot, name] = (member, member.call(partial(_delete, name)))
             gather(calls, max(1, len(calls) // 2), grace_s=10)

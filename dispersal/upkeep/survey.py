@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from backends.protocol import Backend, Entry
 from dispersal.catalog.catalog import Catalog
+from dispersal.fragments import fragment
 from dispersal.members.member import Late, Member
-from dispersal.stripes import fragment
 from dispersal.stripes.read import StripeReader
 
 _LISTING_DEADLINE_S = 600.0
@@ -37,10 +37,10 @@ def survey(
     newest = newest or catalog.position.commit_id
     # One at a time, since each listing is held in memory.
     for member in members:
-        answers = reader.roster.ask([member], _list_fragments, 1, deadline_s)
+        answers = reader.backend_set.ask([member], _list_fragments, 1, deadline_s)
         if member not in answers.results:
             if not isinstance(answers.errors[member], Late):
-                reader.roster.failed(member, answers.errors[member])
+                reader.backend_set.failed(member, answers.errors[member])
             continue
         listed = {entry.name: entry for entry in answers.results[member]}
         for row in catalog.storage.stripes():

@@ -7,12 +7,11 @@ from collections.abc import Callable
 
 from backends import locate
 from backends.protocol import StrewfsError
-from dispersal.commits.gate import Refused
+from dispersal.assembly.volume import Volume
+from dispersal.assembly.writer import Writer
+from dispersal.base.progress import Cancelled
+from dispersal.commits.admission import Refused
 from dispersal.members import space
-from dispersal.members.member import Member
-from dispersal.progress import Cancelled, Progress
-from dispersal.volume import Volume
-from dispersal.writer import Writer
 from fsmount.fuse.bridge import Activity
 from fsmount.fuse.invalidation import Invalidator
 
@@ -21,7 +20,6 @@ log = logging.getLogger(__name__)
 # With the time that a commit takes, this keeps the promise of 5 s after `close`.
 COMMIT_S = 1.0
 CLEAN_S = 3.0
-_SWEEP_S = 24 * 3600.0
 _IDLE_S = 60.0
 _STOP_PATIENCE_S = 5.0
 
@@ -33,20 +31,19 @@ class Background:
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         # Requests to a provider cost money, and those to a disk do not.
-        self._poll_s = 1.0 if all(map(locate.is_directory, volume.roster.urls)) else 3.0
+        self._poll_s = 1.0 if all(map(locate.is_directory, volume.backend_set.urls)) else 3.0
         self._seen_requests, self._busy_at = 0, 0.0
 
     def start_writing(self, writer: Writer, *, scrub: bool) -> None:
         self._repeat(
             "commit", COMMIT_S, lambda: self._volume.sync() if writer.has_changes else None
         )
-        self._repeat("watch", self._poll_s, _Watch(self._volume, writer).step)
-        self._repeat("clean", CLEAN_S, _Upkeep(self._volume, writer, self._check_stop).step)
+        self._repeat("watch", self._poll_s, writer.watch)
+        self._repeat("clean", CLEAN_S, lambda: writer.clean(self._check_stop))
         self._repeat("scrub", 1.0, lambda: self._scrub(scrub))
 
     def start_following(self, invalidator: Invalidator) -> None:
         volume = self._volume
-        volume.on_change = invalidator.note
 
         def follow() -> None:
             if volume.has_news():
@@ -54,8 +51,8 @@ class Background:
             invalidator.drain()
 
         self._repeat("follow", self._poll_s, follow)
-        self._repeat("watch", 4 * self._poll_s, volume.roster.probe)
-        self._repeat("measure", _IDLE_S, lambda: space.measure(volume.roster))
+        self._repeat("watch", 4 * self._poll_s, volume.backend_set.probe)
+        self._repeat("measure", _IDLE_S, lambda: space.measure(volume.backend_set))
 
     def stop(self) -> None:
         """A thread that is stuck on a hung backend is left behind."""
@@ -96,60 +93,3 @@ class Background:
 
         self._threads.append(threading.Thread(target=loop, name=name, daemon=True))
         self._threads[-1].start()
-
-
-class _Watch:
-    """Keeps the lease, takes backends back, and keeps track of free space."""
-
-    def __init__(self, volume: Volume, writer: Writer) -> None:
-        self._volume = volume
-        self._writer = writer
-        self._measured = (0, 0.0)
-
-    def step(self) -> None:
-        gate, committer = self._volume.gate, self._writer.committer
-        if gate.closed:
-            return
-        if self._writer.lease.is_due:
-            committer.renew_lease()
-        if len(self._volume.roster.writable()) < len(self._volume.roster.members):
-            committer.revive()
-        if (
-            gate.stalled is not None
-            and len(self._volume.roster.writable()) >= self._volume.settings.quorum
-        ):
-            committer.sync()
-        commit_id, measured_at = self._measured
-        stale = commit_id != committer.acknowledged or time.monotonic() - measured_at > _IDLE_S
-        if stale or self._writer.has_changes or gate.room_bytes < space.RESERVE_BYTES:
-            self._measured = (committer.acknowledged, time.monotonic())
-            self._writer.measure_room()
-
-
-class _Upkeep:
-    """Sweeps each backend when it appears, and cleans after changes."""
-
-    def __init__(self, volume: Volume, writer: Writer, progress: Progress) -> None:
-        self._volume = volume
-        self._writer = writer
-        self._progress = progress
-        self._swept_at: dict[Member, float] = {}
-        self._tidied = (0, 0.0)
-
-    def step(self) -> None:
-        if self._volume.gate.closed:
-            return
-        cleaner, now = self._writer.cleaner, time.monotonic()
-        writable = self._volume.roster.writable()
-        self._swept_at = {
-            m: at for m, at in self._swept_at.items() if m in writable and now - at < _SWEEP_S
-        }
-        if unswept := [member for member in writable if member not in self._swept_at]:
-            cleaner.sweep(unswept)
-            self._swept_at.update(dict.fromkeys(unswept, now))
-        with cleaner.turn:
-            cleaner.reaper.reap()
-        commit_id, tidied_at = self._tidied
-        if commit_id != self._writer.committer.acknowledged or now - tidied_at > _IDLE_S:
-            self._tidied = (self._writer.committer.acknowledged, now)
-            cleaner.tidy(self._progress)

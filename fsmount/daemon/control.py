@@ -14,10 +14,10 @@ from typing import Any
 import msgspec
 
 from backends.protocol import StrewfsError
-from dispersal.process import start_time
-from dispersal.progress import Cancelled, Progress, no_progress
-from dispersal.state import private_directory, state_root
-from dispersal.text import printable
+from dispersal.base.process import start_time
+from dispersal.base.progress import Cancelled, Progress, no_progress
+from dispersal.base.text import printable
+from dispersal.local.directories import private_directory, state_root
 from fsmount.daemon.mount_table import Mounted, strewfs_mounts
 from fsmount.requests import Outcome, Request
 

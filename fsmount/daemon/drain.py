@@ -8,7 +8,7 @@ import logging
 import threading
 import time
 
-from fsmount.daemon.mount_table import Valet
+from fsmount.daemon.mount_table import MountShell
 from fsmount.fuse.handles import Handles
 
 log = logging.getLogger(__name__)
@@ -16,14 +16,14 @@ log = logging.getLogger(__name__)
 _ROUND_S = 0.1
 
 
-def drain(handles: Handles, valet: Valet, patience_s: float) -> None:
+def drain(handles: Handles, shell: MountShell, patience_s: float) -> None:
     """Needs the loop to be running. A program that never stops writing uses up the patience."""
     deadline = time.monotonic() + patience_s
 
     def ask_until_quiet() -> None:
         while handles.writers and time.monotonic() < deadline:
             ended = handles.writes_ended
-            valet.write_back()
+            shell.write_back()
             time.sleep(_ROUND_S)
             if handles.writes_begun == ended:
                 break

@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from dispersal.text import printable
+from dispersal.base.text import printable
 
 _SYSLOG_PRIORITIES = {"CRITICAL": 2, "ERROR": 3, "WARNING": 4, "INFO": 6}
 _FILE_BYTES = 4 << 20

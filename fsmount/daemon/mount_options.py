@@ -3,7 +3,7 @@
 import difflib
 from dataclasses import dataclass, field
 
-from dispersal.text import parse_size
+from dispersal.base.text import parse_size
 
 _KERNEL_FLAGS = {
     "allow_other",

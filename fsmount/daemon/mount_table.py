@@ -66,7 +66,7 @@ def detach(mountpoint: Path, *, lazy: bool = False) -> str:
     return _run("fusermount3", "-uz" if lazy else "-u", "--", str(mountpoint))
 
 
-class Valet:
+class MountShell:
     """Syncs and detaches for a mount's own process, and ends along with it.
 
     That process must not wait on its own mount. Nor can it start a program once it has files open

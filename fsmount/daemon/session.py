@@ -12,16 +12,16 @@ from pathlib import Path
 import pyfuse3
 
 from backends.protocol import StrewfsError
-from dispersal.commits.gate import Refused
+from dispersal.assembly.volume import Volume
+from dispersal.base.progress import Progress
+from dispersal.commits.admission import Refused
 from dispersal.members import space
-from dispersal.progress import Progress
-from dispersal.volume import Volume
 from fsmount.daemon import mount_table, tuning
 from fsmount.daemon.background import Background
 from fsmount.daemon.control import Greeting, Server
 from fsmount.daemon.drain import drain
 from fsmount.daemon.mount_options import MountOptions
-from fsmount.daemon.mount_table import Mounted, Valet
+from fsmount.daemon.mount_table import Mounted, MountShell
 from fsmount.fuse.invalidation import Invalidator
 from fsmount.fuse.loop import Loop
 from fsmount.fuse.operations import Operations
@@ -38,20 +38,20 @@ _LAST_SYNC_S = 30.0
 
 
 def serve(
-    volume: Volume, path: Path, valet: Valet, options: MountOptions, ready: Callable[[], None]
+    volume: Volume, path: Path, shell: MountShell, options: MountOptions, ready: Callable[[], None]
 ) -> None:
     """Returns once unmounted and durable. Closes `volume`."""
-    mountpoint = valet.mountpoint
+    mountpoint = shell.mountpoint
     server, failure = None, "the mount failed; its log has more"
     try:
         with contextlib.ExitStack() as stack:
             stack.callback(_close, volume)
             root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
             operations = Operations(volume, root, xattrs=options.xattrs)
-            space.measure(volume.roster)
+            space.measure(volume.backend_set)
             recall_damage(volume)
             entry = _mount(operations, path, mountpoint, options, read_only=volume.writer is None)
-            stack.callback(_leave_kernel, entry, valet)
+            stack.callback(_leave_kernel, entry, shell)
             paths = (os.fsencode(mountpoint), os.fsencode(path))
             greeting = Greeting(
                 os.getpid(), *paths, entry.device, not options.read_only, root.epoch
@@ -59,7 +59,7 @@ def serve(
 
             def answer(request: Request, progress: Progress) -> Outcome:
                 if isinstance(request, CreateSnapshot):
-                    drain(operations.handles, valet, _SNAPSHOT_DRAIN_S)
+                    drain(operations.handles, shell, _SNAPSHOT_DRAIN_S)
                 return perform(request, volume, path, progress)
 
             try:
@@ -71,9 +71,10 @@ def serve(
             stack.callback(background.stop)
             if volume.writer is not None:
                 background.start_writing(volume.writer, scrub=options.scrub)
-            else:
-                background.start_following(Invalidator(operations.nodes))
-            _run(operations, entry, valet, ready)
+            elif volume.follower is not None:
+                changes = volume.follower.subscribe()
+                background.start_following(Invalidator(operations.nodes, changes))
+            _run(operations, entry, shell, ready)
         failure = ""
     except StrewfsError as error:
         failure = str(error)
@@ -100,14 +101,16 @@ def _mount(
     return [each for each in mount_table.strewfs_mounts() if each.mountpoint == mountpoint][-1]
 
 
-def _leave_kernel(entry: Mounted, valet: Valet) -> None:
+def _leave_kernel(entry: Mounted, shell: MountShell) -> None:
     # By now the path may be another mount's, which libfuse would unmount all the same.
     pyfuse3.close(unmount=False)
     if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
-        valet.detach()
+        shell.detach()
 
 
-def _run(operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[], None]) -> None:
+def _run(
+    operations: Operations, entry: Mounted, shell: MountShell, ready: Callable[[], None]
+) -> None:
     loop = Loop()
 
     async def announce() -> None:
@@ -116,7 +119,7 @@ def _run(operations: Operations, entry: Mounted, valet: Valet, ready: Callable[[
 
     def leave() -> None:
         log.info("unmounting, on a signal")
-        drain(operations.handles, valet, _LAST_DRAIN_S)
+        drain(operations.handles, shell, _LAST_DRAIN_S)
         loop.stop()
 
     # As a task, since the kernel resets the read-ahead when it gets our first answer.
@@ -149,7 +152,7 @@ def _on_signal(action: Callable[[], None]) -> Iterator[None]:
 
 def _close(volume: Volume) -> None:
     deadline = time.monotonic() + _LAST_SYNC_S
-    while volume.writer and volume.writer.has_changes and not volume.gate.closed:
+    while volume.writer and volume.writer.has_changes and not volume.admission.closed:
         with contextlib.suppress(Refused):
             volume.sync()
             break

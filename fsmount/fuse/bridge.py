@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pyfuse3 import FUSEError
 
 from backends.protocol import StrewfsError
-from dispersal.commits.gate import Refused
+from dispersal.commits.admission import Refused
 from dispersal.files.pending import Loaded, Pending
 from fsmount.fuse.loop import result_of
 

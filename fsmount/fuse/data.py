@@ -7,10 +7,10 @@ import stat
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from backends.protocol import Buffer
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import LIVE
 from dispersal.files.attributes import Change
 from dispersal.files.tree import NewFile
-from dispersal.volume import Volume
 from fsmount.fuse.bridge import patiently
 from fsmount.fuse.handles import Handles
 from fsmount.fuse.loop import result_of
@@ -42,10 +42,10 @@ class DataRequests:
         writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
         if writes:
             self._nodes.changeable(node)
-            self._volume.gate.admit_removal()
+            self._volume.admission.admit_removal()
         if flags & os.O_TRUNC:
             await patiently(self._content.truncate, node, 0)
-            self._refused.settle(node, 0)
+            self._refused.clear_range(node, 0)
             mode = mode_after_change(self._nodes.inode(node)[1], ctx)
             self._volume.attributes.change(node, Change(mode, mtime=self._volume.world.now_ns()))
         return FileInfo(fh=self._handles.open(*self._nodes.find(node), writes))
@@ -72,7 +72,7 @@ class DataRequests:
         finally:
             self._handles.writes_ended += 1
         if self._refused:
-            self._refused.settle(ino, offset, offset + len(data))
+            self._refused.clear_range(ino, offset, offset + len(data))
         return len(data)
 
     async def flush(self, handle: int) -> None:

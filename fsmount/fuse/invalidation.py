@@ -13,10 +13,9 @@ class Invalidator:
     """Invalidating can wait for a request that we have yet to serve, and a request can be what
     brings a change in. So changes are only noted, and a thread that holds no lock does the rest."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Nodes, changes: queue.SimpleQueue[bytes | None]) -> None:
         self._nodes = nodes
-        self._changes: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self.note = self._changes.put
+        self._changes = changes
 
     def drain(self) -> None:
         known = self._nodes.lookups

@@ -6,8 +6,8 @@ from itertools import count
 
 from pyfuse3 import EntryAttributes, ReaddirToken, RequestContext, readdir_reply
 
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import ROOT
-from dispersal.volume import Volume
 from fsmount.fuse.nodes import SNAPSHOTS, Nodes
 
 # `.` and `..` come first, and push the cursors up by two.

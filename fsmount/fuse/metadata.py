@@ -5,11 +5,11 @@ import stat
 
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, StatvfsData
 
+from dispersal.assembly.volume import Volume
 from dispersal.files import acl
 from dispersal.files.attributes import Change
 from dispersal.files.tree import MAX_NAME_BYTES
 from dispersal.members import space
-from dispersal.volume import Volume
 from fsmount.fuse.bridge import patiently
 from fsmount.fuse.nodes import SNAPSHOTS, Nodes
 from fsmount.fuse.privileges import may_keep_setgid, mode_after_change
@@ -38,7 +38,7 @@ class MetadataRequests:
         ino = self._nodes.changeable(node)
         if fields.update_size:
             await patiently(self._volume.content.truncate, ino, new.st_size)
-            self._nodes.refused.settle(ino, new.st_size)
+            self._nodes.refused.clear_range(ino, new.st_size)
         mode = new.st_mode if fields.update_mode else None
         # A request that sets nothing comes before a write to a file that has privileges to lose.
         only_times = (fields.update_atime or fields.update_mtime) and not fields.update_size
@@ -60,12 +60,12 @@ class MetadataRequests:
         return target
 
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
-        capacity, result = space.capacity(self._volume.roster), StatvfsData()
+        capacity, result = space.capacity(self._volume.backend_set), StatvfsData()
         result.f_bsize, result.f_frsize = self._volume.content.page_bytes, _BLOCK_BYTES
         # Other files may share the disks, so the size is what we hold plus what still fits.
         layout = self._volume.settings.layout
         used = self._volume.catalog.storage.stored_bytes() * layout.k // layout.width
-        free = min(capacity.free_bytes, self._volume.gate.room_bytes)
+        free = min(capacity.free_bytes, self._volume.admission.room_bytes)
         result.f_blocks = (used + free) // _BLOCK_BYTES
         result.f_bfree = result.f_bavail = free // _BLOCK_BYTES
         result.f_namemax = MAX_NAME_BYTES

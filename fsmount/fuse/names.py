@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from pyfuse3 import RENAME_EXCHANGE, RENAME_NOREPLACE, EntryAttributes, FUSEError, RequestContext
 
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import LIVE, ROOT
 from dispersal.files.tree import MAX_NAME_BYTES, SNAPSHOTS_NAME, NewFile
-from dispersal.volume import Volume
 from fsmount import conditional
 from fsmount.fuse.handles import Handles
 from fsmount.fuse.loop import result_of

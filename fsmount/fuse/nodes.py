@@ -6,9 +6,9 @@ from collections.abc import Container
 
 from pyfuse3 import EntryAttributes, FUSEError
 
+from dispersal.admin.snapshots import EPOCH_SHIFT
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import LIVE, ROOT, Inode, View
-from dispersal.upkeep.snapshots import EPOCH_SHIFT
-from dispersal.volume import Volume
 from fsmount.fuse.refused import RefusedWrites
 
 _INO_MASK = (1 << EPOCH_SHIFT) - 1
@@ -24,14 +24,13 @@ class Nodes:
     """A node is an inode number with, above it, the epoch of the snapshot that it is seen in."""
 
     def __init__(self, volume: Volume, root: View, being_written: Container[int]) -> None:
-        self.lookups: dict[int, int] = {}
+        self.lookups = volume.tree.in_use
         self.refused = RefusedWrites()
         self.root = root
         self._last_live = _INO_MASK if root.epoch == LIVE else 0
         self._being_written = being_written
         self._volume = volume
         self._timeout_s = _WRITER_TIMEOUT_S if volume.writer else _FOLLOWER_TIMEOUT_S
-        volume.tree.in_use = self.lookups
 
     def find(self, node: int) -> tuple[View, int]:
         if node <= self._last_live:
@@ -100,5 +99,5 @@ class Nodes:
             return
         self.lookups.pop(node, None)
         self.refused.pop(node, None)
-        if node <= _INO_MASK and not self._volume.gate.closed:
+        if node <= _INO_MASK and not self._volume.admission.closed:
             self._volume.tree.release(node)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import pyfuse3
 
+from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import View
-from dispersal.volume import Volume
 from fsmount.fuse.bridge import Activity, guarded
 from fsmount.fuse.data import DataRequests
 from fsmount.fuse.handles import Handles

@@ -51,7 +51,7 @@ class RefusedWrites(dict[int, Refusal]):
     def note(self, ino: int, start: int, stop: int, code: int) -> None:
         self.setdefault(ino, Refusal(code, [])).add(start, stop)
 
-    def settle(self, ino: int, start: int, stop: int = 1 << 63) -> None:
+    def clear_range(self, ino: int, start: int, stop: int = 1 << 63) -> None:
         if (refusal := self.get(ino)) is not None:
             refusal.remove(start, stop)
             if not refusal.spans:

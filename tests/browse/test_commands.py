@@ -8,16 +8,17 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from dispersal import volume_file
-from dispersal.creating import Blueprint, create_volume
-from dispersal.opening import Options, open_volume
-from dispersal.upkeep import snapshots
-from fsmount.cli.main import strewfs
+from dispersal.admin import snapshots
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.local import volume_file
+from strewfs._cli.main import strewfs
 from tests.browse.trees import PAGE, stripe_of
 from tests.support.volumes import DEFAULT, random_bytes, write_file
 
 DATA = random_bytes(3 * PAGE)
-WITHOUT_FUSE = "import sys; sys.modules['pyfuse3'] = None; import fsmount.cli.main as m; m.main()"
+WITHOUT_FUSE = "import sys; sys.modules['pyfuse3'] = None; import strewfs._cli.main as m; m.main()"
 
 
 @pytest.fixture

@@ -5,13 +5,13 @@ import stat
 
 import pytest
 
+from dispersal.admin import snapshots
+from dispersal.base.envelope import Malformed
 from dispersal.browse.diff import diff
 from dispersal.browse.pieces import Range
 from dispersal.catalog.view import ROOT, View
-from dispersal.envelope import Malformed
 from dispersal.files.attributes import Change
 from dispersal.files.tree import NewFile
-from dispersal.upkeep import snapshots
 from tests.algebra.collision import colliding
 from tests.browse.trees import PAGE, inode_at, make, place_of, requests, truncate
 from tests.support.volumes import Cluster, random_bytes, write_file

@@ -8,14 +8,14 @@ import subprocess
 import pytest
 
 from backends.protocol import StrewfsError
+from dispersal.admin import snapshots
+from dispersal.base.progress import Cancelled, no_progress
 from dispersal.browse.export import export
 from dispersal.browse.pieces import Range
 from dispersal.catalog.view import ROOT
 from dispersal.files import acl
 from dispersal.files.attributes import Change
 from dispersal.files.tree import NewFile
-from dispersal.progress import Cancelled, no_progress
-from dispersal.upkeep import snapshots
 from tests.browse.trees import (
     PAGE,
     acl_for,

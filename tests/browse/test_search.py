@@ -5,13 +5,13 @@ import pytest
 
 from backends.node import NodeBackend
 from dispersal.algebra.signature import signature
+from dispersal.assembly.opening import open_volume
+from dispersal.base.layout import Layout
 from dispersal.browse.pieces import Range
 from dispersal.browse.search import Match, Search, Unsearched
 from dispersal.catalog.view import ROOT
-from dispersal.layout import Layout
-from dispersal.opening import open_volume
+from dispersal.local.volume_file import VolumeFile
 from dispersal.stripes.write import stripe_capacity
-from dispersal.volume_file import VolumeFile
 from tests.algebra.collision import colliding
 from tests.browse.trees import PAGE, flip, ruin_page, stripe_of, truncate
 from tests.support.nodes import node_threads
@@ -109,7 +109,7 @@ def test_nodes_get_no_pattern_and_little_is_read(served, monkeypatch):
 
     monkeypatch.setattr(NodeBackend, "compute", overhear)
     with open_volume(file) as volume:
-        traffic = [member.backend.traffic for member in volume.roster.members]
+        traffic = [member.backend.traffic for member in volume.backend_set.members]
         before = sum(each.bytes_read for each in traffic)
         assert found(volume, NEEDLE, on_nodes=True) == expected(files, NEEDLE)
         assert sum(each.bytes_read for each in traffic) - before < len(files[b"/large"]) // 50

@@ -2,11 +2,11 @@ import re
 
 import pytest
 
+from dispersal.admin import snapshots
 from dispersal.algebra.signature import signature
 from dispersal.browse import signature_tree
 from dispersal.browse.signature_tree import file_signature
 from dispersal.files.pending import blocking
-from dispersal.upkeep import snapshots
 from tests.support.volumes import Cluster, random_bytes, write_file
 
 PAGE = 4096

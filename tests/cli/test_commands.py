@@ -6,8 +6,8 @@ import shutil
 import click
 import pytest
 
-from fsmount.cli import main
 from fsmount.daemon.mount_options import parse_options
+from strewfs._cli import main
 from tests.support.mounts import Site, strewfs
 
 

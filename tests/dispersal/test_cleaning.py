@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 
 from backends.protocol import Unreachable
+from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
-from dispersal.commits.gate import Refused
-from dispersal.stripes.fragment import fragment_name
-from dispersal.upkeep import snapshots
+from dispersal.commits.admission import Refused
+from dispersal.fragments.fragment import fragment_name
 from dispersal.upkeep.reaper import GRACE_S
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 from verify.check import verify
@@ -129,7 +129,7 @@ def test_nothing_is_deleted_while_the_commit_that_frees_it_is_not_durable():
     for backend in cluster.backends[:3]:
         backend.capacity_bytes = 0
     cleaner = volume.writer.cleaner
-    for clean in (cleaner.tidy, lambda: cleaner.sweep(volume.roster.online())) * 2:
+    for clean in (cleaner.tidy, lambda: cleaner.sweep(volume.backend_set.online())) * 2:
         with pytest.raises(Refused):
             clean()
         clock.wait(GRACE_S)
@@ -141,7 +141,7 @@ def test_nothing_is_deleted_while_the_commit_that_frees_it_is_not_durable():
 def test_an_open_file_keeps_its_pages_until_a_crash_frees_it():
     cluster, data = Cluster(), random_bytes(2 * MIB)
     volume = cluster.open(write=True, cache_bytes=0)
-    volume.tree.in_use = {ino := write_file(volume, "file", data)}
+    volume.tree.in_use[ino := write_file(volume, "file", data)] = 1
     remove(volume, "file")
     volume.writer.cleaner.collect()
     assert b"".join(volume.content.stream(volume.view(), ino)) == data
@@ -196,7 +196,7 @@ def test_a_failed_or_empty_listing_deletes_nothing(monkeypatch, fails):
         with monkeypatch.context() as patch:
             for backend in cluster.backends:
                 patch.setattr(backend, "list", blind)
-            volume.writer.cleaner.sweep(volume.roster.online())
+            volume.writer.cleaner.sweep(volume.backend_set.online())
             volume.writer.cleaner.reaper.reap(0)
         assert cluster.stored_bytes() == before
         assert not (fails and volume.damage.stripes())

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from dispersal.commits.gate import Refused
+from dispersal.base.world import Threads
+from dispersal.commits.admission import Refused
 from dispersal.commits.quorum import Sighting, acknowledged_floor, first_in_doubt
 from dispersal.members import member
 from dispersal.stripes import read, write
-from dispersal.world import Threads
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
 TERM = 1 << 32
@@ -62,7 +62,7 @@ def test_a_commit_that_cannot_have_reached_the_quorum_is_dropped():
     cluster = crashed_after_two_syncs()
     drop(cluster.backends[:3], newest_commit(cluster))
     with cluster.open(write=True, take_over=True) as volume:
-        assert (volume.gate.closed, read_file(volume, "file")) == ("", b"old")
+        assert (volume.admission.closed, read_file(volume, "file")) == ("", b"old")
 
 
 def test_with_two_backends_away_a_partial_commit_is_in_doubt_until_they_return():
@@ -70,11 +70,11 @@ def test_with_two_backends_away_a_partial_commit_is_in_doubt_until_they_return()
     drop(cluster.backends[:1], newest_commit(cluster))
     cluster.backends[1].offline = cluster.backends[2].offline = True
     with cluster.open(write=True, take_over=True) as volume:
-        assert "may have been acknowledged" in volume.circumstances.doubt
+        assert "may have been acknowledged" in volume.head_status.doubt
         assert read_file(volume, "file") == b"old"
     cluster.backends[1].offline = cluster.backends[2].offline = False
     with cluster.open() as volume:
-        assert (volume.circumstances.doubt, read_file(volume, "file")) == ("", b"new")
+        assert (volume.head_status.doubt, read_file(volume, "file")) == ("", b"new")
 
 
 def test_a_ruined_commit_keeps_the_volume_read_only_until_the_loss_is_accepted():
@@ -93,7 +93,7 @@ def test_a_ruined_commit_keeps_the_volume_read_only_until_the_loss_is_accepted()
     for backend in cluster.backends:
         backend.unreadable = set()
     with cluster.open() as volume:
-        assert not volume.circumstances.doubt
+        assert not volume.head_status.doubt
         assert (read_file(volume, "file"), read_file(volume, "other")) == (b"old", b"x")
 
 
@@ -104,7 +104,7 @@ def test_a_commit_that_vanished_from_every_backend_is_missed_by_the_leases(name)
         write_file(volume, "file", b"data")
     drop(cluster.backends, newest_commit(cluster))
     with cluster.open(write=True) as volume:
-        assert "was acknowledged and cannot be read" in volume.gate.closed
+        assert "was acknowledged and cannot be read" in volume.admission.closed
 
 
 def test_a_single_provider_goes_on_after_a_crash_amid_a_commit():
@@ -112,7 +112,7 @@ def test_a_single_provider_goes_on_after_a_crash_amid_a_commit():
     head = newest_commit(cluster)
     drop(cluster.backends, (f"{head}.00", f"{head}.03"))
     with cluster.open(write=True, take_over=True) as volume:
-        assert (volume.gate.closed, read_file(volume, "file")) == ("", b"old")
+        assert (volume.admission.closed, read_file(volume, "file")) == ("", b"old")
 
 
 def test_a_commit_that_its_writer_gave_up_on_is_made_whole_before_it_is_built_on():

@@ -2,11 +2,11 @@
 
 import pytest
 
+from dispersal.admin import membership
+from dispersal.assembly.opening import RolledBack
+from dispersal.base.progress import no_progress
 from dispersal.catalog.view import ROOT
-from dispersal.commits.gate import Refused
-from dispersal.opening import RolledBack
-from dispersal.progress import no_progress
-from dispersal.upkeep import membership
+from dispersal.commits.admission import Refused
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
 DATA = random_bytes(2 << 20)
@@ -31,8 +31,7 @@ def test_a_follower_sees_each_commit_and_writes_nothing(cluster):
 
 def test_a_follower_that_slept_through_cleaning_and_a_reshape_starts_from_the_checkpoint(cluster):
     with cluster.open(write=True) as writer, cluster.open() as follower:
-        heard = []
-        follower.on_change = heard.append
+        heard = follower.follower.subscribe()
         for k in (3, 2):
             write_file(writer, "file", DATA[k:])
             writer.state.has_other_users = bool
@@ -42,7 +41,7 @@ def test_a_follower_that_slept_through_cleaning_and_a_reshape_starts_from_the_ch
         write_file(writer, "file", b"small")
         writer.sync()
         assert follower.refresh() and read_file(follower, "file") == b"small"
-        assert [changes is None for changes in heard] == [True, True, False]
+        assert [heard.get() is None for _ in range(heard.qsize())] == [True, True, False]
 
 
 def test_a_follower_finds_pages_that_cleaning_has_moved_and_raises_no_alarm(cluster):
@@ -72,7 +71,7 @@ def test_a_follower_leaves_a_commit_that_the_next_writer_dropped(cluster):
         cluster.open(write=True).close()
         assert follower.refresh() and read_file(follower, "file") == b"kept"
     with cluster.open() as later:
-        assert not later.circumstances.doubt
+        assert not later.head_status.doubt
 
 
 def test_a_host_that_has_followed_commits_refuses_to_go_back(tmp_path):

@@ -7,16 +7,17 @@ import msgspec
 import pytest
 from msgspec.structs import replace as changed
 
-from dispersal import envelope
+from dispersal.base import envelope
+from dispersal.base.envelope import TooNew
+from dispersal.base.layout import Layout
+from dispersal.base.process import Process
 from dispersal.catalog.view import ROOT
 from dispersal.commits.lease import MAX_TERM, Claim, claim_name
 from dispersal.commits.record import CommitRecord
-from dispersal.envelope import TooNew
-from dispersal.layout import Layout
+from dispersal.fragments import fragment
+from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.members.label import Label, identify, remove_labels, write_label
-from dispersal.process import Process
-from dispersal.stripes import fragment, record
-from dispersal.stripes.coder import Coder, KeyedStripe
+from dispersal.stripes import record
 from dispersal.stripes.write import encode
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
@@ -33,11 +34,11 @@ def filled(name="keyless"):
 def assert_still_works(cluster):
     for turn in (b"1", b"2", b"3"):
         with cluster.open(write=True) as volume:
-            assert (volume.gate.closed, read_file(volume, "file")) == ("", b"true")
+            assert (volume.admission.closed, read_file(volume, "file")) == ("", b"true")
             write_file(volume, "turn", turn)
             volume.writer.cleaner.collect()
         with cluster.open() as volume:
-            assert (volume.circumstances.doubt, read_file(volume, "turn")) == ("", turn)
+            assert (volume.head_status.doubt, read_file(volume, "turn")) == ("", turn)
 
 
 def in_format(data, version, features):

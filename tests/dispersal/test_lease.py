@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from dispersal.commits.gate import Refused
+from dispersal.commits.admission import Refused
 from dispersal.commits.lease import LEASE_S, RENEW_S, Busy, next_term
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
@@ -57,7 +57,7 @@ def test_a_frozen_writer_that_wakes_up_can_neither_commit_nor_delete():
     frozen.sync()
     with cluster.open(write=True, take_over=True) as successor:
         write_file(successor, "new", data[::-1])
-    frozen.writer.cleaner.sweep(frozen.roster.online())
+    frozen.writer.cleaner.sweep(frozen.backend_set.online())
     frozen.writer.cleaner.reaper.reap(0)
     write_file(frozen, "file", b"too late")
     for attempt in (frozen.sync, frozen.writer.cleaner.collect, frozen.close):
@@ -83,11 +83,11 @@ def test_a_claim_that_fails_does_not_stop_the_writer_at_work():
     with cluster.open(write=True) as first:
         cluster.backends[0].read_only = cluster.backends[1].read_only = True
         with cluster.open(write=True, take_over=True) as second:
-            assert "writing needs 5" in second.gate.closed
+            assert "writing needs 5" in second.admission.closed
         cluster.backends[0].read_only = cluster.backends[1].read_only = False
         write_file(first, "file", b"data")
         first.sync()
-        assert len(first.roster.writable()) == 6
+        assert len(first.backend_set.writable()) == 6
 
 
 def test_leases_do_not_pile_up():

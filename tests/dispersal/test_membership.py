@@ -6,12 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from backends.protocol import StrewfsError
-from dispersal.commits.gate import Refused
-from dispersal.layout import Layout
-from dispersal.members.roster import TooFewBackends
-from dispersal.progress import no_progress
-from dispersal.upkeep import cleaner, membership
-from dispersal.world import Threads
+from dispersal.admin import membership
+from dispersal.base.layout import Layout
+from dispersal.base.progress import no_progress
+from dispersal.base.world import Threads
+from dispersal.commits.admission import Refused
+from dispersal.members.backend_set import TooFewBackends
+from dispersal.upkeep import cleaner
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 MIB = 1 << 20
@@ -36,7 +37,7 @@ def assert_survives(cluster, count, files=FILES):
         for url, place in cluster.places.items():
             place.offline = url in lost
         with cluster.open() as volume:
-            assert not volume.circumstances.doubt
+            assert not volume.head_status.doubt
             assert all(read_file(volume, path) == data for path, data in files.items())
     for place in cluster.places.values():
         place.offline = False
@@ -124,11 +125,11 @@ def test_a_killed_removal_is_finished_by_running_it_again(dead):
     leaving.offline = dead
     volume = cluster.open(write=True)
     with pytest.raises(Killed):
-        member = volume.roster.by_slot[2]
+        member = volume.backend_set.by_slot[2]
         membership.remove_backend(volume, member, cluster.save, kill_when_moving(after=1))
     volume.abandon()
     with cluster.open(write=True, take_over=True) as volume:
-        membership.remove_backend(volume, volume.roster.by_slot[2], cluster.save, no_progress)
+        membership.remove_backend(volume, volume.backend_set.by_slot[2], cluster.save, no_progress)
     assert leaving.url not in cluster.file.backends
     assert dead or list(leaving.objects) == ["photos/mine.jpg"]
     assert_survives(cluster, 2)
@@ -145,19 +146,19 @@ def test_after_a_killed_addition_the_same_or_another_place_can_be_added(second_t
         membership.add_backend(volume, "memory://6", save_and_die)
     with cluster.open(write=True) as volume:
         membership.add_backend(volume, second_try, cluster.save)
-        assert volume.roster.by_slot[6].url == second_try == cluster.file.backends[-1]
+        assert volume.backend_set.by_slot[6].url == second_try == cluster.file.backends[-1]
     assert_survives(cluster, 2)
 
 
 def test_labels_that_a_crash_left_behind_catch_up_at_the_next_opening(monkeypatch):
     cluster = filled()
     with cluster.open(write=True) as volume:
-        monkeypatch.setattr(volume.roster, "heal_labels", list)
+        monkeypatch.setattr(volume.backend_set, "heal_labels", list)
         membership.add_backend(volume, "memory://6", cluster.save)
     with cluster.open(write=True) as volume:
-        assert len(volume.roster.writable()) == 7
+        assert len(volume.backend_set.writable()) == 7
     with cluster.open() as volume:
-        assert not any(member.label_fault for member in volume.roster.members)
+        assert not any(member.label_fault for member in volume.backend_set.members)
 
 
 def test_changes_that_would_not_work_are_refused_and_change_nothing():
@@ -166,7 +167,9 @@ def test_changes_that_would_not_work_are_refused_and_change_nothing():
     with cluster.open(write=True) as volume:
         before = volume.settings
         with pytest.raises(StrewfsError, match="needs 6 backends"):
-            membership.remove_backend(volume, volume.roster.by_slot[0], cluster.save, no_progress)
+            membership.remove_backend(
+                volume, volume.backend_set.by_slot[0], cluster.save, no_progress
+            )
         with pytest.raises(StrewfsError, match="needs 9 backends"):
             membership.reshape(volume, 6, 3, no_progress)
         with pytest.raises(StrewfsError, match="already a backend"):

@@ -7,13 +7,13 @@ from functools import partial
 
 import pytest
 
+from dispersal.admin import membership, snapshots
+from dispersal.base.progress import no_progress
 from dispersal.catalog import memo
 from dispersal.catalog.view import ROOT, View
 from dispersal.files.attributes import Change
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile
-from dispersal.progress import no_progress
-from dispersal.upkeep import membership, snapshots
 from tests.support.volumes import Cluster, write_file
 
 KEY = b"user.key"

@@ -10,9 +10,9 @@ from math import comb, prod
 import pytest
 from click.testing import CliRunner
 
-from dispersal.layout import Layout
-from dispersal.planning import Odds, Resilience, assess, nines, recommend
-from fsmount.cli.plan import plan
+from dispersal.admin.planning import Odds, Resilience, assess, nines, recommend
+from dispersal.base.layout import Layout
+from strewfs._cli.plan import plan
 
 SEVEN = Layout("perfect", 1, 3, 3, binary=True)
 FOURTEEN = Layout("perfect", 1, 9, 4, binary=True)
@@ -164,5 +164,5 @@ def test_bad_requests_say_what_to_do(arguments, exit_code, words):
 
 
 def test_the_command_loads_no_algebra_until_it_runs():
-    script = "import sys, fsmount.cli.plan; sys.exit('dispersal' in sys.modules)"
+    script = "import sys, strewfs._cli.plan; sys.exit('dispersal' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)

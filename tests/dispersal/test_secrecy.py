@@ -9,15 +9,16 @@ import pytest
 from msgspec.structs import replace as changed
 
 from backends.protocol import StrewfsError
-from dispersal import keys
+from dispersal.admin import membership
 from dispersal.algebra import codes
-from dispersal.layout import MAX_FRAGMENTS
+from dispersal.assembly.opening import RolledBack
+from dispersal.base import keys
+from dispersal.base.layout import MAX_FRAGMENTS
+from dispersal.base.progress import no_progress
+from dispersal.fragments import fragment
+from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.members.label import Label, identify, write_label
-from dispersal.opening import RolledBack
-from dispersal.progress import no_progress
-from dispersal.stripes import fragment, write
-from dispersal.stripes.coder import Coder, KeyedStripe
-from dispersal.upkeep import membership
+from dispersal.stripes import write
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
 
@@ -92,12 +93,12 @@ def test_all_backends_together_cannot_forge_a_commit_without_the_key():
     cluster = filled("key")
     forger = cluster.open(write=True)
     # It knows the whole catalog, and lacks only the key.
-    forger.roster.master = bytes(32)
+    forger.backend_set.master = bytes(32)
     write_file(forger, "file", b"forged")
     forger.close()
     with cluster.open(write=True) as volume:
         assert read_file(volume, "file") == b"true"
-        assert "cannot be read" in volume.gate.closed
+        assert "cannot be read" in volume.admission.closed
 
 
 @pytest.mark.parametrize("count", [5, 6])

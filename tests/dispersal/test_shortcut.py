@@ -5,11 +5,11 @@ from functools import partial
 
 import pytest
 
+from dispersal.base.world import Threads
 from dispersal.files.pages import Lost
 from dispersal.files.pending import blocking
 from dispersal.stripes import read
 from dispersal.stripes.read import StripeReader
-from dispersal.world import Threads
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, write_file
 
 PAGE = 65536
@@ -90,7 +90,7 @@ def test_a_backend_that_hangs_is_asked_once_and_its_late_answer_does_no_harm(
         return get(*arguments)
 
     monkeypatch.setattr(scene.holders[0], "get", hang)
-    member = scene.volume.roster.by_slot[scene.stripe.placement[0]]
+    member = scene.volume.backend_set.by_slot[scene.stripe.placement[0]]
     try:
         assert scene.first_page() == scene.first_page() == DATA[:PAGE]
         assert len(calls) == 1 and member.lagging

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends.protocol import StrewfsError
+from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT, VERSIONED
-from dispersal.upkeep import snapshots
 from tests.simulation.hosts import small_volumes
 from tests.simulation.model import EMPTY, PAGE, Model, state_of
 from tests.simulation.story import check_counts

@@ -6,8 +6,8 @@ import signal
 
 import pytest
 
-from dispersal.commits.gate import Refused
-from dispersal.state import LocalState
+from dispersal.commits.admission import Refused
+from dispersal.local.state import LocalState
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 
@@ -38,7 +38,7 @@ def put_back(copy, state):
 
 def assert_holds(cluster, content, **options):
     with cluster.open(write=True, **options) as volume:
-        assert (volume.gate.closed, read_file(volume, "file")) == ("", content)
+        assert (volume.admission.closed, read_file(volume, "file")) == ("", content)
         assert volume.catalog.database.value("PRAGMA integrity_check") == "ok"
 
 
@@ -167,7 +167,7 @@ def test_more_old_copies_than_m_are_noticed_even_without_local_state(count):
     store(cluster, b"new")
     restore(copies)
     with cluster.open(write=True) as volume:
-        assert "--accept-loss" in volume.gate.closed
+        assert "--accept-loss" in volume.admission.closed
 
 
 @pytest.mark.parametrize("count", [5, 6])
@@ -179,7 +179,7 @@ def test_state_newer_than_the_backends_is_not_given_up_in_silence(state, count):
     restore(copies)
     for _ in range(2):
         with cluster.open(write=True) as volume:
-            assert "this host has seen commit" in volume.gate.closed
+            assert "this host has seen commit" in volume.admission.closed
     assert_holds(cluster, b"old", accept_loss=True)
     assert_holds(cluster, b"old")
 
@@ -191,5 +191,5 @@ def test_a_fork_with_the_same_commit_numbers_is_noticed(state):
     restore(copies)
     store(cluster, b"theirs", state_directory=lambda volume: None)
     with cluster.open(write=True) as volume:
-        assert "this host has seen commit" in volume.gate.closed
+        assert "this host has seen commit" in volume.admission.closed
         assert read_file(volume, "file") == b"theirs"

@@ -2,11 +2,11 @@ import itertools
 
 import pytest
 
+from dispersal.base.world import Threads
 from dispersal.catalog.view import ROOT
 from dispersal.files.pages import Lost
-from dispersal.members.roster import TooFewBackends
-from dispersal.stripes.fragment import HEADER_BYTES
-from dispersal.world import Threads
+from dispersal.fragments.fragment import HEADER_BYTES
+from dispersal.members.backend_set import TooFewBackends
 from tests.algebra.collision import colliding
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
@@ -30,7 +30,7 @@ def filled(name="keyless", **options):
 
 def assert_whole(cluster):
     with cluster.open() as volume:
-        assert not volume.circumstances.doubt
+        assert not volume.head_status.doubt
         assert {path: read_file(volume, path) for path in FILES} == FILES
 
 
@@ -125,7 +125,7 @@ def test_restoring_a_lost_file_writes_its_pages_again():
         for name in [name for name in backend.objects if name.startswith("stripes/")]:
             del backend.objects[name]
     with cluster.open(write=True) as volume:
-        volume.writer.cleaner.sweep(volume.roster.online())
+        volume.writer.cleaner.sweep(volume.backend_set.online())
         write_file(volume, "big", FILES["big"])
     assert_whole(cluster)
 

@@ -3,8 +3,8 @@ import codecs
 import pytest
 
 from backends.protocol import StrewfsError
-from dispersal import volume_file
-from dispersal.volume_file import VolumeFile
+from dispersal.local import volume_file
+from dispersal.local.volume_file import VolumeFile
 
 TEXT = f"""id = "{"ab" * 16}"
 secrecy = "keyless"

@@ -11,17 +11,18 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from dispersal.admin import snapshots
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.base.envelope import FORMAT_VERSION
+from dispersal.base.layout import Layout
+from dispersal.base.process import Process
+from dispersal.base.world import Inline, World
 from dispersal.catalog.view import ROOT
-from dispersal.creating import Blueprint, create_volume
-from dispersal.envelope import FORMAT_VERSION
 from dispersal.files.attributes import Change
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile, resolve
-from dispersal.layout import Layout
-from dispersal.opening import Options, open_volume
-from dispersal.process import Process
-from dispersal.upkeep import snapshots
-from dispersal.world import Inline, World
 from tests.format.contents import MADE_NS, PASSPHRASE, STATES
 from tests.support.memory import MemoryBackend
 from tests.support.volumes import LAYOUTS

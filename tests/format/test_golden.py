@@ -8,8 +8,9 @@ import tarfile
 import pytest
 
 import strewfs
-from dispersal import volume_file
-from dispersal.opening import Options, open_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.local import volume_file
 from tests.format.contents import PASSPHRASE, STATES, File
 from tests.format.make_golden import GOLDEN, KINDS
 from tests.format.reader import Reader

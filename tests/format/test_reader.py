@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from dispersal.admin import snapshots
+from dispersal.base.layout import Layout
 from dispersal.catalog.database import Database
-from dispersal.layout import Layout
-from dispersal.upkeep import snapshots
 from tests.format import reader
 from tests.support.volumes import LAYOUTS, PASSPHRASE, Cluster, random_bytes, write_file
 

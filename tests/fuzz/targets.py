@@ -13,7 +13,9 @@ import msgspec
 import zstandard
 
 from backends.protocol import StrewfsError
-from dispersal import envelope
+from dispersal.admin import snapshots
+from dispersal.base import envelope
+from dispersal.base.layout import Layout
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Database
 from dispersal.catalog.view import ROOT
@@ -21,10 +23,9 @@ from dispersal.commits import checkpoint
 from dispersal.commits.lease import parse_claim
 from dispersal.commits.record import CommitRecord
 from dispersal.files.pages import PageStore, runs
-from dispersal.layout import Layout
+from dispersal.fragments import fragment
 from dispersal.members.label import parse_label
-from dispersal.stripes import fragment, record
-from dispersal.upkeep import snapshots
+from dispersal.stripes import record
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 FILES = {"big": random_bytes(20_000), "dir/text": b"words " * 2000}
@@ -69,7 +70,7 @@ specimen = functools.cache(Specimen)
 
 def label(data):
     settings = parse_label(envelope.wrap(b"STREWLBL", data)).settings
-    assert 1 <= settings.backends_needed <= settings.quorum <= len(settings.seats)
+    assert 1 <= settings.backends_needed <= settings.quorum <= len(settings.slot_records)
 
 
 def lease(data):

@@ -326,7 +326,7 @@ def test_full_or_damaged_state_directory_loses_nothing(ward, stack):
 
 _WITH_BUGS = """
 from dispersal.files.tree import Tree
-from fsmount.cli.main import main
+from strewfs._cli.main import main
 
 Tree._set_links = Tree.release = lambda *arguments: 1 / 0
 main()

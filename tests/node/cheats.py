@@ -3,7 +3,7 @@
 import numpy as np
 
 from dispersal.algebra.signature import signature
-from dispersal.stripes.fragment import CELL_BYTES, parse_header, parse_name, parse_table
+from dispersal.fragments.fragment import CELL_BYTES, parse_header, parse_name, parse_table
 from verify.challenge import answering
 from verify.challenge.answering import Measure, Measured, assemble
 from verify.node import routes

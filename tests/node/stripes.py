@@ -3,10 +3,10 @@
 import random
 from dataclasses import dataclass
 
-from dispersal.layout import Layout
-from dispersal.stripes.coder import Coder, KeyedStripe, new_secret
-from dispersal.stripes.crosscheck import cross_checksum
-from dispersal.stripes.fragment import Stripe, pack_front
+from dispersal.base.layout import Layout
+from dispersal.fragments.coder import Coder, KeyedStripe, new_secret
+from dispersal.fragments.crosscheck import cross_checksum
+from dispersal.fragments.fragment import Stripe, pack_front
 
 VOLUME = bytes(range(16))
 KEYLESS = Layout("keyless", 4, 2)

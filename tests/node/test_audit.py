@@ -6,9 +6,9 @@ from click.testing import CliRunner
 
 from backends.node import NodeBackend, Refused
 from backends.protocol import StrewfsError, Unreadable
-from dispersal.layout import Layout
-from dispersal.stripes.fragment import CELL_BYTES
-from fsmount.cli.node import audit as audit_command
+from dispersal.base.layout import Layout
+from dispersal.fragments.fragment import CELL_BYTES
+from strewfs._cli.node import audit as audit_command
 from tests.node import cheats
 from tests.node.stripes import TERM, flipped, make
 from tests.support.nodes import free_ports

@@ -5,8 +5,8 @@ from functools import cache
 
 import pytest
 
-from dispersal.layout import Layout
-from dispersal.stripes.crosscheck import is_consistent
+from dispersal.base.layout import Layout
+from dispersal.fragments.crosscheck import is_consistent
 from tests.node.stripes import flipped, make
 from verify.node import avid, retrieve
 from verify.node.avid import Agreement, Cluster, Echo, Vote

@@ -7,8 +7,8 @@ import msgspec
 import pytest
 
 from dispersal.algebra import signature
-from dispersal.layout import Layout
-from dispersal.stripes.fragment import CELL_BYTES, HEADER_BYTES
+from dispersal.base.layout import Layout
+from dispersal.fragments.fragment import CELL_BYTES, HEADER_BYTES
 from tests.node import cheats
 from tests.node.stripes import KEYLESS, flipped, make
 from verify.challenge import Stride, asking, challenge, draw_stride, rounds

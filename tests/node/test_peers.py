@@ -4,13 +4,13 @@ import pytest
 
 from backends.node import Refused, wire
 from backends.protocol import BackendError, Exists, StrewfsError
-from dispersal.layout import Layout
+from dispersal.base.layout import Layout
 from tests.node.stripes import label, make
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import free_ports, node_processes
-from verify.node import council as councils
+from verify.node import agreements as trackers
+from verify.node.agreements import Agreements
 from verify.node.avid import Cluster, Echo, Vote
-from verify.node.council import Council
 from verify.node.peers import Peers, Topic, make_key, read_key
 from verify.node.receipts import Holding
 from verify.node.retrieve import retrieve
@@ -31,17 +31,17 @@ def peers(tmp_path):
 @pytest.fixture
 def start(peers, monkeypatch):
     """Starts node 0, which is number 1 to each of the others, always on the same store."""
-    monkeypatch.setattr(councils, "AGREEMENT_WAIT_S", 0.01)
-    monkeypatch.setattr(councils, "_INQUIRY_WAIT_S", 0.01)
+    monkeypatch.setattr(trackers, "AGREEMENT_WAIT_S", 0.01)
+    monkeypatch.setattr(trackers, "_INQUIRY_WAIT_S", 0.01)
     store, started = MemoryBackend(), []
 
     def start():
-        started.append(Council(store, peers[0], Cluster(4, 1)))
+        started.append(Agreements(store, peers[0], Cluster(4, 1)))
         return started[-1]
 
     yield start
-    for council in started:
-        council.close()
+    for agreements in started:
+        agreements.close()
 
 
 def holding(made):
@@ -53,19 +53,19 @@ def topic(made):
 
 
 def test_one_node_cannot_speak_for_another(peers, start):
-    council, votes = start(), [(Topic(1, False), Vote(ready=DIGEST))]
+    agreements, votes = start(), [(Topic(1, False), Vote(ready=DIGEST))]
     own, others = peers[1].seal(1, votes), peers[2].seal(1, [])
     under_another_name = others[:32] + own[32:]
     meant_for_another = peers[2].seal(2, votes)
     reflected = peers[0].seal(1, votes)
     for message in under_another_name, meant_for_another, reflected, own[:-1] + b"e", b"":
         with pytest.raises(wire.Unauthorised):
-            council.exchange(message)
+            agreements.exchange(message)
     for _ in range(3):
-        council.exchange(own)
-    assert council.receipt(Topic(1, False)).agreed is None
-    council.exchange(peers[2].seal(1, votes))
-    assert council.receipt(Topic(1, False)).agreed == DIGEST
+        agreements.exchange(own)
+    assert agreements.receipt(Topic(1, False)).agreed is None
+    agreements.exchange(peers[2].seal(1, votes))
+    assert agreements.receipt(Topic(1, False)).agreed == DIGEST
 
 
 def test_peers_need_keys_of_their_own(tmp_path):
@@ -77,15 +77,15 @@ def test_peers_need_keys_of_their_own(tmp_path):
 
 
 def test_flood_from_one_peer_is_bounded_and_spares_other_stripes(peers, start, monkeypatch):
-    monkeypatch.setattr(councils, "MAX_TOPICS", 20)
-    council, real = start(), [(Topic(1, False), Vote(ready=DIGEST))]
-    council.exchange(peers[1].seal(1, real))
-    council.exchange(
+    monkeypatch.setattr(trackers, "MAX_TOPICS", 20)
+    agreements, real = start(), [(Topic(1, False), Vote(ready=DIGEST))]
+    agreements.exchange(peers[1].seal(1, real))
+    agreements.exchange(
         peers[3].seal(1, [(Topic(n, True), Vote(Echo(DIGEST, 0))) for n in range(500)])
     )
-    assert len(council._cases) == 21
-    council.exchange(peers[2].seal(1, real))
-    assert council.receipt(Topic(1, False)).agreed == DIGEST
+    assert len(agreements._cases) == 21
+    agreements.exchange(peers[2].seal(1, real))
+    assert agreements.receipt(Topic(1, False)).agreed == DIGEST
 
 
 def test_put_without_agreement_fails_and_a_restart_allows_no_second_echo(start):

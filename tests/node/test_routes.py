@@ -11,9 +11,9 @@ from backends.node import Candidates, Refused, wire
 from backends.node.address import parse_address
 from backends.protocol import StrewfsError
 from dispersal.algebra.signature import signature
-from dispersal.layout import Layout
-from dispersal.stripes.crosscheck import cross_checksum
-from dispersal.stripes.fragment import CELL_BYTES, HEADER_BYTES
+from dispersal.base.layout import Layout
+from dispersal.fragments.crosscheck import cross_checksum
+from dispersal.fragments.fragment import CELL_BYTES, HEADER_BYTES
 from tests.node.stripes import TERM, flipped, label, make
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import node_threads

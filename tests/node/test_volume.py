@@ -4,10 +4,11 @@ import os
 
 import pytest
 
-from dispersal.creating import Blueprint, create_volume
-from dispersal.opening import Options, open_volume
-from dispersal.stripes.coder import Coder, KeyedStripe
-from dispersal.stripes.fragment import parse_header, parse_name
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.fragments.coder import Coder, KeyedStripe
+from dispersal.fragments.fragment import parse_header, parse_name
 from tests.support.nodes import node_processes
 from tests.support.volumes import DEFAULT, LAYOUTS, PASSPHRASE, random_bytes, read_file, write_file
 from verify.challenge import challenge
@@ -35,7 +36,7 @@ def test_volume_over_nodes_reads_back_and_passes_challenges(rig, mode):
         store.objects.clear()
     with open_volume(written(rig.nodes, LAYOUTS[mode][0]), options()) as volume:
         assert read_file(volume, "large") == DATA
-        master = volume.roster.master
+        master = volume.backend_set.master
     if mode == "key":
         stored = rig.stores[0].objects.items()
         stripes = [parse_header(data).stripe for name, data in stored if parse_name(name)]

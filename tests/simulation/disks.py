@@ -124,6 +124,15 @@ class Link:
         total = self._disk.capacity_bytes
         return None if total is None else Space(total, max(0, total - self._disk.used_bytes))
 
+    def bound_to(self, label_prefix):
+        return self
+
+    def failure_domain(self):
+        return ""
+
+    def caching_hazard(self):
+        return ""
+
     def close(self):
         pass
 

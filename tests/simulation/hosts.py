@@ -10,14 +10,15 @@ from dataclasses import dataclass, replace
 import pytest
 
 from backends.protocol import BackendError
-from dispersal.creating import Blueprint, create_volume
-from dispersal.layout import Layout
-from dispersal.opening import Options, open_volume
-from dispersal.process import Process
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.assembly.volume import Volume
+from dispersal.base.layout import Layout
+from dispersal.base.process import Process
+from dispersal.base.world import Inline, World
 from dispersal.upkeep.cleaner import ReplayLimit
 from dispersal.upkeep.compaction import Thrift
-from dispersal.volume import Volume
-from dispersal.world import Inline, World
 from tests.simulation.disks import Disk, Wire
 from tests.simulation.model import PAGE, Model
 
@@ -33,7 +34,7 @@ SHAPES = [
     (Layout("perfect", 1, 2, t=1), 4),
 ]
 _SMALL = {
-    "dispersal.keys.SCRYPT_LOG_COST": 1,
+    "dispersal.base.keys.SCRYPT_LOG_COST": 1,
     "dispersal.stripes.write._FRAGMENT_BYTES": 2 * PAGE,
     "dispersal.commits.committer.INLINE_BYTES": PAGE,
     "dispersal.commits.packer.PARALLEL_STRIPES": 2,
@@ -45,7 +46,7 @@ _SMALL = {
     "dispersal.upkeep.cleaner._COMMIT_AFTER_CHANGES": 30,
     "dispersal.upkeep.cleaner._ROUND_BYTES": 4 * PAGE,
     "dispersal.upkeep.cleaner.WHILE_MOUNTED": ReplayLimit(2, 1 << 20),
-    "dispersal.volume.AT_UNMOUNT": ReplayLimit(4, 1 << 20),
+    "dispersal.assembly.writer.AT_UNMOUNT": ReplayLimit(4, 1 << 20),
     "dispersal.upkeep.compaction.TINY_BYTES": PAGE,
     "dispersal.upkeep.compaction.BACKGROUND": Thrift(0.3, 2),
 }

@@ -4,10 +4,10 @@ import stat
 from functools import partial
 from typing import NamedTuple
 
+from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile
-from dispersal.upkeep import snapshots
 
 PAGE = 4096
 _NAMES = (b"a", b"b", b"c", b"d")

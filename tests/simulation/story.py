@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 
 from backends.protocol import StrewfsError
-from dispersal.opening import RolledBack
-from dispersal.progress import no_progress
-from dispersal.upkeep import membership
+from dispersal.admin import membership
+from dispersal.assembly.opening import RolledBack
+from dispersal.base.progress import no_progress
 from tests.simulation.disks import Crash
 from tests.simulation.hosts import Site
 from tests.simulation.model import EMPTY, Model, state_of
@@ -91,7 +91,7 @@ class Story:
             if not (self.degraded or wire.cut_off):
                 raise
         wire.before_operation(0, None)
-        if wire.dead or wire.cut_off or not opening.volume or opening.volume.gate.closed:
+        if wire.dead or wire.cut_off or not opening.volume or opening.volume.admission.closed:
             self.bury(opening)
 
     def bury(self, opening):
@@ -110,7 +110,7 @@ class Story:
             self.mend_disks()
         volume = self.site.open(opening, write=True, **options)
         if volume.writer is None:
-            assert self.degraded or opening.wire.cut_off, volume.gate.closed
+            assert self.degraded or opening.wire.cut_off, volume.admission.closed
             return
         state = self.look(volume)
         self.writer = opening
@@ -164,7 +164,7 @@ class Story:
             elif roll < 0.85:
                 opening.model.durably(cleaner.collect)
             else:
-                cleaner.sweep(volume.roster.online())
+                cleaner.sweep(volume.backend_set.online())
                 volume.writer.committer.renew_lease()
 
     @contextlib.contextmanager
@@ -195,18 +195,20 @@ class Story:
 
     def reconfigure(self, opening):
         volume, site = opening.volume, self.site
-        layout, count = volume.settings.layout, len(volume.settings.seats)
-        staying = sum(not seat.draining for seat in volume.settings.seats)
+        layout, count = volume.settings.layout, len(volume.settings.slot_records)
+        staying = sum(not record.draining for record in volume.settings.slot_records)
         roll = self.random.random()
         if volume.settings.single_provider:
             membership.change_passphrase(volume, b"phrase")
         elif staying < count:
-            slot = next(seat.slot for seat in volume.settings.seats if seat.draining)
-            membership.remove_backend(volume, volume.roster.by_slot[slot], site.save, no_progress)
+            slot = next(record.slot for record in volume.settings.slot_records if record.draining)
+            membership.remove_backend(
+                volume, volume.backend_set.by_slot[slot], site.save, no_progress
+            )
         elif roll < 0.35:
             membership.add_backend(volume, f"memory://{len(site.disks)}", site.save)
         elif roll < 0.65 and count > layout.width:
-            leaving = self.random.choice(volume.roster.members)
+            leaving = self.random.choice(volume.backend_set.members)
             membership.remove_backend(volume, leaving, site.save, no_progress)
         else:
             m = self.random.randint(min(2, layout.m), count - layout.t - 1)
@@ -224,7 +226,7 @@ class Story:
             if self.follower is None or self.follower[1] != self.site.file:
                 self.follower = self.site.open(self.site.new_process()), self.site.file
             volume = self.follower[0]
-            volume.roster.probe()
+            volume.backend_set.probe()
             volume.refresh()
             position = volume.catalog.position
             state = state_of(volume)
@@ -319,7 +321,7 @@ class Story:
         if self.degraded and not is_whole(volume, site.disks):
             verify(volume, "signatures", repair=True)
         spare = 0 if volume.settings.single_provider else spare_of(volume)
-        urls, state = volume.roster.urls, self.model.now
+        urls, state = volume.backend_set.urls, self.model.now
         before = {url: dict(disk.objects) for url, disk in site.disks.items()}
         if volume.state.directory and self.random.random() < 0.5:
             return self.roll_back_all(before)
@@ -341,7 +343,7 @@ class Story:
         opening = self.site.new_process()
         with contextlib.suppress(RolledBack):
             volume = self.site.open(opening, write=True, local=True)
-            assert volume.writer is None and volume.circumstances.doubt
+            assert volume.writer is None and volume.head_status.doubt
         self.site.end(opening)
 
 
@@ -349,8 +351,8 @@ def is_whole(volume, disks):
     """Every fragment that the volume needs lies on its disk."""
     base = volume.catalog.checkpoint.commit_id if volume.catalog.checkpoint else 0
     return all(
-        slot in volume.roster.by_slot
-        and stripe.name(index) in disks[volume.roster.by_slot[slot].url].objects
+        slot in volume.backend_set.by_slot
+        and stripe.name(index) in disks[volume.backend_set.by_slot[slot].url].objects
         for row in volume.catalog.storage.stripes()
         if row.live_bytes or (row.keyed.stripe.is_commit and row.keyed.stripe.id > base)
         for stripe in [row.keyed.stripe]

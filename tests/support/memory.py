@@ -98,6 +98,15 @@ class MemoryBackend:
             return None
         return Space(self.capacity_bytes, self._free_bytes())
 
+    def bound_to(self, label_prefix):
+        return self
+
+    def failure_domain(self):
+        return ""
+
+    def caching_hazard(self):
+        return ""
+
     def close(self):
         pass
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from dispersal.process import start_time
+from dispersal.base.process import start_time
 from fsmount.daemon import mount_table
 
 REPOSITORY = Path(__file__).parents[2]
-COMMAND = [sys.executable, "-m", "fsmount"]
+COMMAND = [sys.executable, "-m", "strewfs"]
 
 
 def environment(**extra):

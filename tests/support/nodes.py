@@ -20,7 +20,7 @@ from verify.node.server import Listener, Server
 
 _REPOSITORY = Path(__file__).parents[2]
 _START_S = 90
-NODE_COMMAND = [sys.executable, "-c", "from fsmount.cli.node import node; node()"]
+NODE_COMMAND = [sys.executable, "-c", "from strewfs._cli.node import node; node()"]
 
 
 @dataclass

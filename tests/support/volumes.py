@@ -5,13 +5,14 @@ import stat
 from dataclasses import replace
 from functools import partial
 
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.base.layout import Layout
+from dispersal.base.world import Inline, World
 from dispersal.catalog.view import ROOT
-from dispersal.creating import Blueprint, create_volume
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile, resolve
-from dispersal.layout import Layout
-from dispersal.opening import Options, open_volume
-from dispersal.world import Inline, World
 from tests.support.memory import MemoryBackend
 
 PASSPHRASE = b"correct horse"

@@ -1,6 +1,6 @@
 import pytest
 
-from dispersal import keys
+from dispersal.base import keys
 
 
 @pytest.fixture(autouse=True)

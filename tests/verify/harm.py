@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from dispersal.catalog.storage import Kind
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import CELL_BYTES, pack_front
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import CELL_BYTES, pack_front
 from tests.support.volumes import DEFAULT, Cluster, random_bytes, read_file, write_file
 from verify.check import verify
 
@@ -86,7 +86,7 @@ def targets(cluster, kind=Kind.DATA):
     """The largest first."""
     with cluster.open() as volume:
         rows = [row for row in volume.catalog.storage.stripes() if row.kind == kind]
-        found = [Target(cluster, Coder(row.keyed, volume.roster.master)) for row in rows]
+        found = [Target(cluster, Coder(row.keyed, volume.backend_set.master)) for row in rows]
     return sorted(found, key=lambda target: -target.stripe.payload_bytes)
 
 

@@ -13,8 +13,9 @@ import urllib.request
 
 import pytest
 
-from dispersal import volume_file
-from dispersal.opening import Options, open_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.local import volume_file
 from tests.support.mounts import COMMAND, Site, environment, eventually
 from tests.support.volumes import random_bytes, write_file
 from verify.check import verify

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from dispersal.catalog.storage import Kind
-from dispersal.stripes.fragment import pack_front
+from dispersal.fragments.fragment import pack_front
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, named, restore, targets
 from verify import sampling

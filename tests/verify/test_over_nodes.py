@@ -6,7 +6,7 @@ from dataclasses import replace
 import msgspec
 
 from backends import locate
-from dispersal.world import Threads
+from dispersal.base.world import Threads
 from tests.support.nodes import node_threads
 from tests.support.volumes import random_bytes
 from tests.verify.harm import check, contents, filled, named, targets

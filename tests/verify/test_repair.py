@@ -6,18 +6,18 @@ from itertools import combinations
 import pytest
 
 from backends.protocol import Unreadable
-from dispersal import envelope
+from dispersal.admin import snapshots
 from dispersal.algebra.linear import Code
+from dispersal.base import envelope
+from dispersal.base.layout import Layout
 from dispersal.catalog.storage import Kind
 from dispersal.files.pages import Lost
-from dispersal.layout import Layout
-from dispersal.stripes.fragment import CELL_BYTES, HEADER_BYTES
-from dispersal.upkeep import snapshots
+from dispersal.fragments.fragment import CELL_BYTES, HEADER_BYTES
 from tests.support.volumes import LAYOUTS, random_bytes, read_file, write_file
 from tests.verify.harm import assert_readable, check, contents, filled, named, restore, targets
 from verify.check import verify
 from verify.ledger import read_ledger, recall_damage
-from verify.stripes.doctor import Miscomputed
+from verify.repair.stripe_repairer import Miscomputed
 
 
 def many_files(layout=LAYOUTS["keyless"][0], **options):
@@ -300,4 +300,4 @@ def test_restoring_a_lost_file_really_writes_it_again(tmp_path):
         volume.writer.cleaner.collect()
     assert_readable(cluster)
     assert check(cluster).exit_code == 0
-    assert read_ledger(tmp_path).wounds == {}
+    assert read_ledger(tmp_path).damage_records == {}

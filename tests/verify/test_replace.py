@@ -5,18 +5,20 @@ from itertools import combinations
 import pytest
 
 from backends.protocol import StrewfsError
+from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
-from dispersal.progress import Cancelled, no_progress
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
 from tests.verify.harm import assert_readable, check, filled, targets
-from verify.replace import replace_backend
+from verify.repair.replace import replace_backend
 
 NEW = "memory://new"
 
 
 def replace_slot(cluster, slot, url=NEW, progress=no_progress, write=False):
     with cluster.open(write=write) as volume:
-        return replace_backend(volume, volume.roster.by_slot[slot], url, cluster.save, progress)
+        return replace_backend(
+            volume, volume.backend_set.by_slot[slot], url, cluster.save, progress
+        )
 
 
 def stored(backend):
@@ -79,7 +81,9 @@ def test_an_old_backend_that_works_stays_a_source_across_an_interruption(named_a
     assert_readable(cluster)
     with cluster.open() as volume:
         old = next(
-            m for m in volume.roster.members + volume.roster.strangers if m.url == named_again
+            m
+            for m in volume.backend_set.members + volume.backend_set.strangers
+            if m.url == named_again
         )
         warnings = replace_backend(volume, old, NEW, cluster.save, no_progress)
     assert "memory://0 is no longer used" in warnings[-1]
@@ -114,9 +118,9 @@ def test_a_writer_goes_on_and_sends_to_the_new_place():
                 write_file(volume, f"/during{name}", random_bytes(9000, name))
                 volume.sync()
 
-        replace_backend(volume, volume.roster.by_slot[3], NEW, cluster.save, keep_writing)
+        replace_backend(volume, volume.backend_set.by_slot[3], NEW, cluster.save, keep_writing)
         write_file(volume, "/after", b"more")
-        assert volume.settings.seats[3].place == NEW
+        assert volume.settings.slot_records[3].place == NEW
     assert check(cluster).exit_code == 0
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from dispersal.stripes.fragment import CELL_BYTES, Stripe
+from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from tests.support.volumes import DEFAULT, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, targets
 from verify.check import verify

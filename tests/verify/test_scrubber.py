@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
+from dispersal.base.progress import Cancelled
+from dispersal.base.world import Threads
 from dispersal.catalog.storage import Kind
-from dispersal.progress import Cancelled
-from dispersal.world import Threads
 from tests.support.mounts import eventually
 from tests.support.volumes import random_bytes, read_file, write_file
 from tests.verify.harm import check, contents, filled, named, targets

@@ -5,17 +5,17 @@ import threading
 import pytest
 from msgspec.structs import replace
 
+from dispersal.admin import membership, snapshots
+from dispersal.base.progress import Cancelled
+from dispersal.base.world import Threads
 from dispersal.catalog.storage import Kind
 from dispersal.catalog.view import ROOT
-from dispersal.progress import Cancelled
-from dispersal.stripes.fragment import fragment_name
-from dispersal.upkeep import membership, snapshots
-from dispersal.world import Threads
+from dispersal.fragments.fragment import fragment_name
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, flipped, named, targets
 from verify.check import verify
 from verify.report import LEVELS
-from verify.stripes import courier
+from verify.stripes import batch_requests
 
 
 @pytest.mark.parametrize("harm", ["missing", "rotten"])
@@ -45,7 +45,7 @@ def test_an_empty_place_is_one_finding_and_is_never_written_to(level):
 
 @pytest.mark.parametrize("level", ["sample", "full"])
 def test_a_backend_that_hangs_is_given_up_on(level, monkeypatch):
-    monkeypatch.setattr(courier, "READ_STALL_S", 1.0)
+    monkeypatch.setattr(batch_requests, "READ_STALL_S", 1.0)
     cluster, released = filled(runner=Threads), threading.Event()
     with cluster.open() as volume:
         cluster.backends[3].get = lambda *arguments, **options: released.wait()
@@ -158,7 +158,7 @@ def test_commits_on_a_removed_backend_are_no_damage():
     cluster = filled(*LAYOUTS["pool"], files={"/small": b"inline"})
     with cluster.open(write=True) as volume:
         membership.change_settings(
-            volume, replace(volume.settings, seats=volume.settings.seats[1:])
+            volume, replace(volume.settings, slot_records=volume.settings.slot_records[1:])
         )
     report = check(cluster)
     assert (report.exit_code, report.coverage) == (0, 1)

@@ -11,7 +11,7 @@ from functools import partial
 from backends.protocol import Backend, Buffer, Unreachable
 from dispersal.algebra import signature
 from dispersal.algebra.fingerprint import Fingerprinter
-from dispersal.stripes.fragment import Header
+from dispersal.fragments.fragment import Header
 from verify.challenge.messages import Answer, Fault, Question, Stride, headers_digest
 from verify.challenge.parallel import each_of
 from verify.challenge.reading import Faulty, StoredFragment

@@ -34,7 +34,7 @@ class Task:
 
 
 @dataclass(frozen=True, slots=True)
-class Said:
+class GroupAnswer:
     """One backend's word on one group."""
 
     value: bytes
@@ -51,14 +51,14 @@ class Round:
 
     def ask(
         self, tasks: Mapping[int, Sequence[Task]], backends: Mapping[int, Backend]
-    ) -> dict[int, list[Said] | BackendError]:
+    ) -> dict[int, list[GroupAnswer] | BackendError]:
         """By slot, an answer for each task, or why there is none."""
         started, cancelled = time.monotonic(), threading.Event()
         calls = {
             slot: parallel.start(partial(self._ask_one, backends[slot], its, cancelled))
             for slot, its in tasks.items()
         }
-        results: dict[int, list[Said] | BackendError] = {}
+        results: dict[int, list[GroupAnswer] | BackendError] = {}
         try:
             for slot, call in calls.items():
                 allowed_s = _timeout_s(tasks[slot])
@@ -74,7 +74,7 @@ class Round:
 
     def _ask_one(
         self, backend: Backend, tasks: Sequence[Task], cancelled: threading.Event
-    ) -> list[Said]:
+    ) -> list[GroupAnswer]:
         said = []
         for some in _requests(tasks):
             groups = [task.group for task in some]
@@ -105,13 +105,13 @@ def _requests(tasks: Sequence[Task]) -> Iterator[list[Task]]:
     yield some
 
 
-def _unpack(reply: Answer, groups: Sequence[Group]) -> list[Said]:
+def _unpack(reply: Answer, groups: Sequence[Group]) -> list[GroupAnswer]:
     if len(reply.values) != len(groups) * ANSWER_BYTES:
         raise BackendError("its answer has the wrong length")
     values = (
         reply.values[at : at + ANSWER_BYTES] for at in range(0, len(reply.values), ANSWER_BYTES)
     )
-    said = [Said(value[:FINGERPRINT_BYTES], value[FINGERPRINT_BYTES:]) for value in values]
+    said = [GroupAnswer(value[:FINGERPRINT_BYTES], value[FINGERPRINT_BYTES:]) for value in values]
     for number, position, fault in reply.faults:
         if not (0 <= number < len(groups) and 0 <= position < len(groups[number].stripe_ids)):
             raise BackendError("its answer speaks of fragments that it was not asked about")

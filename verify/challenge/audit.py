@@ -8,7 +8,7 @@ from statistics import median_low
 
 from backends.node import NodeBackend
 from backends.protocol import BackendError, StrewfsError
-from dispersal.stripes.fragment import Stripe
+from dispersal.fragments.fragment import Stripe
 from verify.challenge import census, parallel
 from verify.challenge.allowance import allowed_answers
 from verify.challenge.census import Inventory, Look

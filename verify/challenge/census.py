@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from backends.node import Computing
 from backends.protocol import BackendError, StrewfsError
-from dispersal.stripes.fragment import MAX_PAYLOAD_BYTES, Stripe, parse_name, term_of
+from dispersal.fragments.fragment import MAX_PAYLOAD_BYTES, Stripe, parse_name, term_of
 from verify.challenge.messages import Described, Description
 
 # A writer has fewer stripes than this on their way at once.

@@ -10,8 +10,8 @@ from blake3 import blake3
 
 from backends.node.wire import Refused, TooLarge
 from dispersal.algebra.fingerprint import FINGERPRINT_BYTES
-from dispersal.layout import MAX_FRAGMENTS
-from dispersal.stripes.fragment import MAX_PAYLOAD_BYTES, Header, Stripe, fragment_name
+from dispersal.base.layout import MAX_FRAGMENTS
+from dispersal.fragments.fragment import MAX_PAYLOAD_BYTES, Header, Stripe, fragment_name
 
 SEED_BYTES = 16
 MAX_CHALLENGED = 8192

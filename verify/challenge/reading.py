@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from backends.protocol import Absent, Backend, Buffer, Piece, Unreadable
 from dispersal.algebra.signature import SIGNATURE_BYTES
-from dispersal.envelope import CHECKSUM_BYTES, Malformed, TooNew
-from dispersal.stripes import fragment
-from dispersal.stripes.fragment import CELL_BYTES, CellTable, Header
+from dispersal.base.envelope import CHECKSUM_BYTES, Malformed, TooNew
+from dispersal.fragments import fragment
+from dispersal.fragments.fragment import CELL_BYTES, CellTable, Header
 from verify.challenge.messages import Fault
 
 # Payloads are read and fingerprinted in chunks of this size, so it is part of the protocol.

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from backends.protocol import Backend, BackendError
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import Header, Stripe
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import Header, Stripe
 from verify.challenge.answering import Measure
-from verify.challenge.asking import Round, Said, Task
+from verify.challenge.asking import GroupAnswer, Round, Task
 from verify.challenge.messages import (
     MIN_STRIDED_SYMBOLS,
     SEED_BYTES,
@@ -121,7 +121,7 @@ class Inquiry:
                 narrowed += (_split(left, singly=len(unsettled) > 1) for left in unsettled)
             families = narrowed
 
-    def _hear(self, asked: Round, batches: Sequence[Batch]) -> list[dict[int, Said]]:
+    def _hear(self, asked: Round, batches: Sequence[Batch]) -> list[dict[int, GroupAnswer]]:
         """For each batch, what was said by index."""
         tasks: dict[int, list[Task]] = defaultdict(list)
         numbers: dict[int, list[int]] = defaultdict(list)
@@ -132,7 +132,7 @@ class Inquiry:
                 slot = first.stripe.placement[index]
                 tasks[slot].append(Task(Group(index, first.stripe.is_commit, ids), payload_bytes))
                 numbers[slot].append(number)
-        heard: list[dict[int, Said]] = [{} for _ in batches]
+        heard: list[dict[int, GroupAnswer]] = [{} for _ in batches]
         for slot, result in asked.ask(tasks, self._backends).items():
             for at, (number, task) in enumerate(zip(numbers[slot], tasks[slot], strict=True)):
                 if isinstance(result, BackendError):
@@ -142,7 +142,7 @@ class Inquiry:
                     heard[number][task.group.index] = result[at]
         return heard
 
-    def _judge(self, asked: Round, batch: Batch, heard: Mapping[int, Said]) -> Batch:
+    def _judge(self, asked: Round, batch: Batch, heard: Mapping[int, GroupAnswer]) -> Batch:
         """Note what is now known, and return what must be asked again in smaller parts."""
         left = [self._less_faults(subject, at, heard) for at, subject in enumerate(batch)]
         if any(0 < len(said.faults) < len(batch) for said in heard.values()):
@@ -172,7 +172,9 @@ class Inquiry:
         self.checked_bytes += compared * sum(subject.stripe.payload_bytes for subject in batch)
         return []
 
-    def _less_faults(self, subject: Subject, position: int, heard: Mapping[int, Said]) -> Subject:
+    def _less_faults(
+        self, subject: Subject, position: int, heard: Mapping[int, GroupAnswer]
+    ) -> Subject:
         faults = {i: said.faults[position] for i, said in heard.items() if position in said.faults}
         doubted = subject.doubted
         for index, fault in faults.items():

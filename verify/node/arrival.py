@@ -1,8 +1,8 @@
 """The check that a fragment passes before a node stores it."""
 
 from backends.node.wire import Refused
-from dispersal.stripes.crosscheck import has_cross_checksum, is_consistent
-from dispersal.stripes.fragment import Header
+from dispersal.fragments.crosscheck import has_cross_checksum, is_consistent
+from dispersal.fragments.fragment import Header
 from verify.challenge.messages import Fault
 from verify.challenge.reading import Faulty, check_cells, check_front
 

@@ -17,7 +17,7 @@ from typing import Annotated
 
 import msgspec
 
-from dispersal.layout import MAX_FRAGMENTS, Layout
+from dispersal.base.layout import MAX_FRAGMENTS, Layout
 
 Digest = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import msgspec
 
 from backends.protocol import LABEL_PREFIX, Absent, Backend, Unreadable
-from dispersal import envelope
-from dispersal.envelope import Malformed
-from dispersal.stripes.fragment import COMMIT_PREFIX, STRIPE_PREFIX, Header
+from dispersal.base import envelope
+from dispersal.base.envelope import Malformed
+from dispersal.fragments.fragment import COMMIT_PREFIX, STRIPE_PREFIX, Header
 from verify.challenge.allowance import allowed_answers
 from verify.challenge.messages import MIN_STRIDED_SYMBOLS, Stride
 

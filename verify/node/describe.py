@@ -1,8 +1,8 @@
 """What a node tells an auditor of its fragments: their stripes, and never a key share."""
 
 from backends.protocol import LABEL_PREFIX, Absent, Backend, Unreadable
-from dispersal.envelope import Malformed
-from dispersal.stripes import fragment
+from dispersal.base.envelope import Malformed
+from dispersal.fragments import fragment
 from verify.challenge.messages import MAX_DESCRIBED, Described, Description
 from verify.node.budget import Budget
 

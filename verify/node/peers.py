@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from backends.node.address import Address, parse_address
 from backends.node.wire import Refused, Unauthorised
 from backends.protocol import Buffer, StrewfsError
-from dispersal.layout import MAX_FRAGMENTS
+from dispersal.base.layout import MAX_FRAGMENTS
 from verify.challenge.messages import StripeId
 from verify.node.avid import Vote
 

@@ -3,10 +3,10 @@
 import msgspec
 
 from backends.protocol import Absent, Backend, Unreadable
-from dispersal import envelope
-from dispersal.envelope import Malformed
-from dispersal.stripes.crosscheck import stripe_digest
-from dispersal.stripes.fragment import Stripe, term_of
+from dispersal.base import envelope
+from dispersal.base.envelope import Malformed
+from dispersal.fragments.crosscheck import stripe_digest
+from dispersal.fragments.fragment import Stripe, term_of
 from verify.challenge.messages import Index
 from verify.node.avid import Digest, Echo
 from verify.node.peers import Topic

@@ -9,8 +9,8 @@ from functools import partial
 
 from backends.node import NodeBackend
 from backends.protocol import BackendError, Buffer, StrewfsError
-from dispersal.stripes.crosscheck import is_consistent
-from dispersal.stripes.fragment import MAX_PAYLOAD_BYTES, Stripe
+from dispersal.fragments.crosscheck import is_consistent
+from dispersal.fragments.fragment import MAX_PAYLOAD_BYTES, Stripe
 from verify.challenge import parallel
 from verify.node.peers import Topic
 from verify.node.receipts import Holding, Receipt

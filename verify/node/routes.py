@@ -10,13 +10,13 @@ import msgspec
 
 from backends.node import wire
 from backends.protocol import Backend, Buffer, Unreachable, Unreadable, is_object_name
-from dispersal.stripes.fragment import parse_name
+from dispersal.fragments.fragment import parse_name
 from verify.challenge.answering import answer
 from verify.challenge.messages import Question
 from verify.node.access import Role
+from verify.node.agreements import Agreements
 from verify.node.arrival import check_arrival
 from verify.node.budget import LEDGER_PREFIX, Budget
-from verify.node.council import Council
 from verify.node.describe import describe
 from verify.node.peers import Topic
 from verify.node.receipts import RECEIPT_PREFIX, Holding
@@ -60,17 +60,17 @@ class Result:
 
 
 class Node:
-    def __init__(self, backend: Backend, council: Council | None = None) -> None:
+    def __init__(self, backend: Backend, agreements: Agreements | None = None) -> None:
         self._backend = backend
-        self._council = council
+        self._agreements = agreements
         self._budget = Budget(backend)
         self._stopping = threading.Event()
 
     def stop(self) -> None:
         """Call off long requests, so that only puts and gets are left to finish."""
         self._stopping.set()
-        if self._council is not None:
-            self._council.close()
+        if self._agreements is not None:
+            self._agreements.close()
 
     def get(self, call: Call) -> Result:
         offset, length = (
@@ -86,16 +86,18 @@ class Node:
         name, replace = _name(call), bool(call.number("replace"))
         store = partial(self._backend.put, name, [call.body], replace=replace, proof=call.proof)
         header = check_arrival(name, call.body, call.proof) if parse_name(name) else None
-        if header is not None and self._council is not None:
-            self._council.disperse(Holding(header.stripe, header.index, call.proof), store, replace)
+        if header is not None and self._agreements is not None:
+            self._agreements.disperse(
+                Holding(header.stripe, header.index, call.proof), store, replace
+            )
         else:
             store()
         return Result()
 
     def delete(self, call: Call) -> Result:
         # The receipt goes first: a fragment left by a crash is deleted again, a receipt never.
-        if self._council is not None and (parsed := parse_name(_name(call))):
-            self._council.forget(Topic(parsed.stripe_id, parsed.is_commit))
+        if self._agreements is not None and (parsed := parse_name(_name(call))):
+            self._agreements.forget(Topic(parsed.stripe_id, parsed.is_commit))
         self._backend.delete(_name(call))
         return Result()
 
@@ -141,14 +143,14 @@ class Node:
         return Result.of(found)
 
     def receipt(self, call: Call) -> Result:
-        if self._council is None:
+        if self._agreements is None:
             raise wire.Refused("agrees on nothing, as it was started without --peers")
-        return Result.of(self._council.receipt(call.decode(Topic)))
+        return Result.of(self._agreements.receipt(call.decode(Topic)))
 
     def votes(self, call: Call) -> Result:
-        if self._council is None:
+        if self._agreements is None:
             raise wire.Unauthorised("has no peers; start it with --peers")
-        return Result(self._council.exchange(call.body))
+        return Result(self._agreements.exchange(call.body))
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from itertools import islice
 
+from dispersal.assembly.volume import Volume
+from dispersal.fragments.fragment import Stripe
 from dispersal.members.member import Member
-from dispersal.stripes.fragment import Stripe
-from dispersal.volume import Volume
 from verify import structure
 from verify.inspection import Inspection, Method
 from verify.ledger import LedgerFile, ledger_version, recall_damage
@@ -23,7 +23,7 @@ _STRIPES_PER_IDLE_S = 200
 
 @dataclass(frozen=True, slots=True)
 class _Attempt:
-    """A stripe is tried again when its time comes, or sooner if these circumstances change."""
+    """A stripe is tried again when its time comes, or sooner if these facts change."""
 
     indices: frozenset[int]
     ready: frozenset[Member]
@@ -61,7 +61,7 @@ class Healer:
         for stripe in due:
             inspection.suspect(stripe)
         try:
-            inspection.settle()
+            inspection.recheck_suspects()
         finally:
             self.put_off(due)
         report = tally.report(method.level, True, None, name_files)
@@ -70,10 +70,10 @@ class Healer:
     def _follow_ledger(self) -> None:
         """What another process has found needs healing, and what it has healed a second look."""
         if (version := ledger_version(self._volume.state.directory)) != self._version:
-            self._version, wounds = version, set(self._ledger.read().wounds)
-            for stripe_id in self._remembered - wounds:
+            self._version, damage_records = version, set(self._ledger.read().damage_records)
+            for stripe_id in self._remembered - damage_records:
                 self._attempts.pop(stripe_id, None)
-            self._remembered, self._quiet_until = wounds, 0.0
+            self._remembered, self._quiet_until = damage_records, 0.0
             recall_damage(self._volume)
 
     def _labels_due(self) -> bool:
@@ -97,13 +97,13 @@ class Healer:
 
     def _ready_members(self) -> frozenset[Member]:
         """Repair needs no lease, but a writer knows best whether a backend takes writes."""
-        roster = self._volume.roster
-        return frozenset(roster.writable() if self._volume.writer else roster.online())
+        backend_set = self._volume.backend_set
+        return frozenset(backend_set.writable() if self._volume.writer else backend_set.online())
 
     def _is_due(self, stripe: Stripe, now: float) -> bool:
-        damage, seated = self._volume.damage, self._volume.roster.by_slot
+        damage, by_slot = self._volume.damage, self._volume.backend_set.by_slot
         indices = damage.of(stripe.id)
-        holders = [seated.get(stripe.placement[index]) for index in indices]
+        holders = [by_slot.get(stripe.placement[index]) for index in indices]
         is_waiting = bool(holders) and all(m and m not in self._ready for m in holders)
         if is_waiting or not in_shard(stripe.id, self._shard):
             return False

@@ -8,8 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from backends.protocol import StrewfsError
-from dispersal.text import printable
-from dispersal.volume import Volume
+from dispersal.assembly.volume import Volume
+from dispersal.base.text import printable
 from verify.ledger import read_ledger
 from verify.report import Report
 from verify.tally import costs
@@ -50,7 +50,7 @@ class Metrics(Collector):
         read = CounterMetricFamily("strewfs_backend_read_bytes", "Bytes read.", labels=labels)
         asked = CounterMetricFamily("strewfs_backend_requests", "Requests made.", labels=labels)
         spent = costs(self._volume)
-        for member in self._volume.roster.members:
+        for member in self._volume.backend_set.members:
             values = [printable(member.url), str(member.slot)]
             up.add_metric(values, member.online)
             if member in spent:

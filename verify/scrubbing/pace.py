@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from dispersal.progress import Cancelled
+from dispersal.base.progress import Cancelled
 
 _GLANCE_S = 0.25
 # A mount that is never idle is still checked, though slowly.

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from dispersal.assembly.volume import Volume
 from dispersal.catalog import consistency
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.catalog.view import Page
 from dispersal.commits.checkpoint import Chunk, read_manifest
 from dispersal.stripes.record import is_sealed
-from dispersal.volume import Volume
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +41,7 @@ class Claims:
             for page in consistency.pages_in(self._volume.catalog.database, stripe.id)
         ]
         if stripe.record_bytes:
-            sealed = partial(is_sealed, stripe, self._volume.roster.master)
+            sealed = partial(is_sealed, stripe, self._volume.backend_set.master)
             claims.append(Claim(stripe.record_offset, stripe.record_bytes, sealed))
         elif row.kind == Kind.CHECKPOINT and row.live_bytes:
             if not (chunks := self._chunks_in(stripe.id)):

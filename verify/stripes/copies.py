@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from backends.protocol import Absent, Backend, Buffer, Piece, Unreadable
 from dispersal.algebra.signature import signature
-from dispersal.envelope import CHECKSUM_BYTES, Malformed, TooNew, checksum
-from dispersal.stripes import fragment
-from dispersal.stripes.fragment import HEADER_BYTES, CellTable, Header, Stripe
+from dispersal.base.envelope import CHECKSUM_BYTES, Malformed, TooNew, checksum
+from dispersal.fragments import fragment
+from dispersal.fragments.fragment import HEADER_BYTES, CellTable, Header, Stripe
 from dispersal.stripes.salvage import Cell
 from verify.stripes import verdict
 
@@ -16,7 +16,7 @@ _STRANGERS = {verdict.OTHER_VOLUME, verdict.OTHER_STRIPE, verdict.OTHER_INDEX, v
 
 
 @dataclass(frozen=True, slots=True)
-class Glimpse:
+class FragmentSample:
     """A fragment's signatures and sampled cells, or else its fault."""
 
     fault: str = ""
@@ -50,23 +50,23 @@ class Copy:
         return cells
 
 
-def glimpse(header: Header, rows: Sequence[int], backend: Backend) -> Glimpse:
+def sample_fragment(header: Header, rows: Sequence[int], backend: Backend) -> FragmentSample:
     """One request for the header and the table, and one for each of `rows`."""
     stripe = header.stripe
     name, start = stripe.name(header.index), stripe.payload_offset
     try:
         table = _check_front(header, backend.get(name, 0, start, fresh=True))
         if isinstance(table, str):
-            return Glimpse(table)
+            return FragmentSample(table)
         cells = [_get_cell(stripe, name, row, backend) for row in rows]
     except Absent:
-        return Glimpse(verdict.MISSING)
+        return FragmentSample(verdict.MISSING)
     except Unreadable:
-        return Glimpse(verdict.UNREADABLE)
+        return FragmentSample(verdict.UNREADABLE)
     for row, cell in zip(rows, cells, strict=True):
         if checksum(cell) != table.checksum(row) or signature(cell) != table.signature(row):
-            return Glimpse(verdict.BAD_CELL)
-    return Glimpse("", table.signatures, cells)
+            return FragmentSample(verdict.BAD_CELL)
+    return FragmentSample("", table.signatures, cells)
 
 
 def fetch(header: Header, backend: Backend) -> Copy:

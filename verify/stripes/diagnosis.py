@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from backends.protocol import Buffer
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import CELL_BYTES, Stripe
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from dispersal.stripes.read import spans
 from dispersal.stripes.salvage import Cell, recover
 from verify.stripes import verdict
 from verify.stripes.claims import Claim
 from verify.stripes.copies import Copy
-from verify.stripes.rows import Fact, Row, determines_all, is_self_evident, settle
+from verify.stripes.rows import Fact, Row, decide_row, determines_all, is_self_evident
 
 Cells = Mapping[int, Mapping[int, Cell]]
 
@@ -73,12 +73,14 @@ def _row_by_row(
     facts, lost = _establish(coder, cells, claims)
     # Whatever the cells of these rows agree on, it is not what was written.
     hopeless = {number for claim in lost for number, *_ in _pieces(coder.stripe, claim)}
-    words = [None if n in hopeless else settle(code, row, facts[n]) for n, row in enumerate(rows)]
+    words = [
+        None if n in hopeless else decide_row(code, row, facts[n]) for n, row in enumerate(rows)
+    ]
     if caught := _liars(rows, words) | faulty:
         # A fragment proven bad elsewhere breaks a tie.
         for number, row in enumerate(rows):
             if words[number] is None and number not in hopeless:
-                words[number] = settle(code, row.without(caught), facts[number])
+                words[number] = decide_row(code, row.without(caught), facts[number])
     open_rows = [row for row, word in zip(rows, words, strict=True) if word is None]
     # A fragment's other rows can be healed as long as that leaves its open ones as they are.
     shares = {

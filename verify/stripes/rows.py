@@ -53,7 +53,7 @@ def is_self_evident(code: Code, shares: Mapping[int, Buffer]) -> bool:
     )
 
 
-def settle(code: Code, row: Row, facts: Sequence[Fact]) -> tuple[bytes, ...] | None:
+def decide_row(code: Code, row: Row, facts: Sequence[Fact]) -> tuple[bytes, ...] | None:
     """Every share of the row, or None unless one codeword fits the facts better than all others.
 
     Where no digest covers the bytes in dispute, two explanations can be equally good. Choosing

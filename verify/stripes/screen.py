@@ -11,12 +11,12 @@ from functools import partial
 
 from backends.protocol import BackendError, Buffer
 from dispersal.algebra.signature import signatures
+from dispersal.fragments.coder import Coder
+from dispersal.fragments.fragment import CELL_BYTES
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Member
-from dispersal.members.roster import Roster
-from dispersal.stripes.coder import Coder
-from dispersal.stripes.fragment import CELL_BYTES
-from verify.stripes.copies import Glimpse, glimpse
-from verify.stripes.courier import Courier, Errand
+from verify.stripes.batch_requests import BackendCall, BatchRequests
+from verify.stripes.copies import FragmentSample, sample_fragment
 from verify.stripes.verdict import MISSING, Verdict
 
 BY_SIGNATURES = "its signatures"
@@ -33,22 +33,24 @@ class Subject:
     rows: Sequence[int] = ()
 
 
-def screen(courier: Courier, subjects: Sequence[Subject]) -> list[Verdict]:
-    errands: list[Errand[Glimpse]] = [
-        (member, partial(glimpse, subject.coder.header(index), subject.rows))
+def screen(requests: BatchRequests, subjects: Sequence[Subject]) -> list[Verdict]:
+    calls: list[BackendCall[FragmentSample]] = [
+        (member, partial(sample_fragment, subject.coder.header(index), subject.rows))
         for subject in subjects
         for index, member in subject.holders.items()
     ]
-    answers = iter(courier.read(errands))
+    answers = iter(requests.read(calls))
     verdicts = []
     for subject in subjects:
-        heard = {i: got for i in subject.holders if isinstance(got := next(answers), Glimpse)}
+        heard = {
+            i: got for i in subject.holders if isinstance(got := next(answers), FragmentSample)
+        }
         verdicts.append(_judge(subject, heard))
     return verdicts
 
 
 def interrogate(
-    roster: Roster, subjects: Sequence[Subject], random: Callable[[int], bytes]
+    backend_set: BackendSet, subjects: Sequence[Subject], random: Callable[[int], bytes]
 ) -> list[Verdict]:
     # Imported here, so that the other levels need not load an HTTP client.
     from verify.challenge import Suspicion, challenge
@@ -67,7 +69,7 @@ def interrogate(
             if not suspicion.answered:
                 heard -= indices
                 for member in (subject.holders[index] for index in indices):
-                    roster.failed(member, BackendError(f"a challenge {suspicion.problem}"))
+                    backend_set.failed(member, BackendError(f"a challenge {suspicion.problem}"))
             elif suspicion.problem == MISSING:
                 faults.update(dict.fromkeys(indices, MISSING))
             else:
@@ -79,7 +81,7 @@ def interrogate(
     return verdicts
 
 
-def _judge(subject: Subject, heard: Mapping[int, Glimpse]) -> Verdict:
+def _judge(subject: Subject, heard: Mapping[int, FragmentSample]) -> Verdict:
     coder, stripe = subject.coder, subject.coder.stripe
     sound = {index: got for index, got in heard.items() if not got.fault}
     words: list[tuple[str, dict[int, Buffer]]] = [

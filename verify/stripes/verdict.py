@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from dispersal.stripes.fragment import Stripe
+from dispersal.fragments.fragment import Stripe
 
 MISSING = "is missing"
 UNREADABLE = "cannot be read"

@@ -7,7 +7,7 @@ minutes after mounting and the next one hours later, so a short trial would meet
 import sys
 from functools import partial
 
-from fsmount.cli.main import main
+from strewfs._cli.main import main
 from verify import scrubber
 
 if __name__ == "__main__":

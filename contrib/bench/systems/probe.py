@@ -22,9 +22,9 @@ class Outcome(NamedTuple):
 
 
 def main(name: str, task: str, *places: str) -> None:
-    from dispersal import volume_file
-    from dispersal.opening import open_volume
-    from dispersal.progress import no_progress
+    from dispersal.assembly.opening import open_volume
+    from dispersal.base.progress import no_progress
+    from dispersal.local import volume_file
     from fsmount.daemon.tuning import tune_process
     from fsmount.perform import perform
     from fsmount.requests import ReplaceBackend

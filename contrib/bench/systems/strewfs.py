@@ -12,7 +12,7 @@ from contrib.bench import machine
 from contrib.bench.model import Bench
 from contrib.bench.systems.base import System, require
 
-COMMAND = [sys.executable, "-m", "fsmount"]
+COMMAND = [sys.executable, "-m", "strewfs"]
 
 
 class Strewfs(System):

@@ -184,7 +184,7 @@ mount --bind dev/fuse /dev/fuse
 exec setpriv --reuid "$1" --regid "$1" --clear-groups sh -ec "$2"
 """
 _SESSION = """
-strewfs() { "$PYTHON" -m fsmount "$@"; }
+strewfs() { "$PYTHON" -m strewfs "$@"; }
 mkdir mnt
 strewfs create ./v.toml d0 d1 d2
 strewfs mount ./v.toml mnt

@@ -16,7 +16,7 @@ def test_exactly_the_bytes_not_written_again_stay_refused(steps):
             refused.note(1, start, start + size, errno.ENOSPC)
             model.update(range(start, start + size))
         else:
-            refused.settle(1, start, start + size)
+            refused.clear_range(1, start, start + size)
             model.difference_update(range(start, start + size))
         assert bool(refused) == bool(model)
         assert {at for at in range(70) if refused and refused[1].touches(at, at + 1)} == model

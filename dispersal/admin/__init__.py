@@ -1,0 +1,1 @@
+"""What an operator does to a volume: creating it, changing its backends, taking snapshots."""

@@ -1,0 +1,1 @@
+"""Opening a volume, and putting its parts together for a reader or the writer."""

@@ -1,0 +1,30 @@
+"""The choices that whoever opens a volume makes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from backends.protocol import StrewfsError
+from dispersal.files.pages import DEFAULT_CACHE_BYTES
+from dispersal.local.directories import volume_directory
+from dispersal.local.volume_file import VolumeFile
+
+
+def _no_passphrase() -> bytes:
+    raise StrewfsError("this volume needs its passphrase; give --key-file or set STREWFS_KEY_FILE")
+
+
+@dataclass(frozen=True)
+class Options:
+    # Ask for the lease. Where writing would not be safe, the volume opens read-only and says why.
+    write: bool = False
+    accept_loss: bool = False
+    # Take the lease from a holder that may still be alive. It can then commit nothing more.
+    take_over: bool = False
+    cache_bytes: int = DEFAULT_CACHE_BYTES
+    passphrase: Callable[[], bytes] = _no_passphrase
+    state_directory: Callable[[VolumeFile], Path | None] = volume_directory
+    # Without this every page is written anew, even if the volume holds it.
+    skip_known_pages: bool = True
+    # Room in the state directory for pages that were read from remote backends.
+    disk_cache_bytes: int = 0

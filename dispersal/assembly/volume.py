@@ -1,0 +1,133 @@
+"""An open volume. `dispersal.assembly.opening` makes one."""
+
+import errno
+from dataclasses import dataclass
+
+from backends.protocol import StrewfsError
+from dispersal.assembly.options import Options
+from dispersal.assembly.writer import Writer
+from dispersal.base.settings import Settings
+from dispersal.base.world import World
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.view import LIVE, View
+from dispersal.commits.admission import Refused, WriteAdmission
+from dispersal.commits.follower import Follower
+from dispersal.commits.lease import Lease
+from dispersal.files.attributes import Attributes
+from dispersal.files.content import Content
+from dispersal.files.dirty import Dirty
+from dispersal.files.pages import PageStore
+from dispersal.files.tree import Tree
+from dispersal.local.state import LocalState
+from dispersal.stripes.read import StripeReader
+
+
+@dataclass(frozen=True, slots=True)
+class HeadStatus:
+    """What opening found out besides the catalog."""
+
+    # Why the newest commits may be lost; empty if nothing suggests so.
+    doubt: str = ""
+    # The last writer has not said goodbye: it is at work, or it crashed. Its newest commit may
+    # be on only some backends without anything being wrong.
+    unfinished: bool = False
+
+
+class Volume:
+    def __init__(
+        self,
+        catalog: Catalog,
+        reader: StripeReader,
+        state: LocalState,
+        role: Lease | str,
+        head_status: HeadStatus,
+        options: Options,
+        world: World,
+    ) -> None:
+        """`role` is the writer's lease, or else the reason why this opening only reads."""
+        self.catalog = catalog
+        self.reader = reader
+        self.backend_set = reader.backend_set
+        self.damage = reader.damage
+        self.state = state
+        self.head_status = head_status
+        self.world = world
+        self.admission = admission = WriteAdmission("" if isinstance(role, Lease) else role)
+        self.writer: Writer | None = None
+        self.follower: Follower | None = None
+        if isinstance(role, Lease):
+            self.writer = Writer(catalog, reader, admission, role, state, options, world)
+            self.pages, self.content = self.writer.pages, self.writer.content
+        else:
+            self.follower = Follower(catalog, reader, state, world)
+            self.pages = PageStore(catalog, reader, options.cache_bytes, None, self.follower, world)
+            self.content = Content(
+                catalog, self.pages, Dirty(), None, admission, self.settings.page_bytes, world
+            )
+        self.tree = Tree(catalog, self.content, admission, world)
+        self.attributes = Attributes(catalog, admission, world)
+        self.damage.keep_only(catalog.storage.has_stripe)
+
+    @property
+    def settings(self) -> Settings:
+        return self.backend_set.settings
+
+    def require_writer(self) -> Writer:
+        if self.writer is None or self.admission.closed:
+            raise Refused(errno.EROFS, f"the volume is read-only: {self.admission.closed}")
+        return self.writer
+
+    def view(self, snapshot: bytes | None = None) -> View:
+        epochs = {each.name: each.epoch for each in self.catalog.history.snapshots()}
+        if snapshot is not None and snapshot not in epochs:
+            raise StrewfsError(
+                f"there is no snapshot {snapshot.decode(errors='backslashreplace')!r}; "
+                "see: strewfs snapshot list"
+            )
+        return self.catalog.view(LIVE if snapshot is None else epochs[snapshot])
+
+    def sync(self) -> None:
+        if self.writer is not None:
+            self.writer.sync()
+
+    def has_news(self) -> bool:
+        return self.follower is not None and self.follower.has_news()
+
+    def refresh(self) -> bool:
+        """Follow the writer's commits. True if the catalog moved on."""
+        return self.follower is not None and self.follower.refresh()
+
+    def close(self) -> None:
+        """Make everything durable, or raise; either way the volume is closed."""
+        keep = False
+        try:
+            if (writer := self.writer) is not None:
+                try:
+                    self.sync()
+                    keep = True
+                    writer.checkpoint_for_next_time()
+                finally:
+                    keep = keep and not writer.has_changes
+                    writer.release_lease()
+            else:
+                keep = True
+        finally:
+            self.abandon(keep_catalog=keep and not self.catalog.database.failure)
+
+    def abandon(self, *, keep_catalog: bool = False) -> None:
+        """Let go of everything without another word to the backends, as a crash would."""
+        self.admission.close("it has been closed")
+        if self.writer is not None:
+            self.writer.close()
+        self.pages.close()
+        self.catalog.database.close()
+        if keep_catalog:
+            self.state.keep_catalog()
+        self.state.close()
+        self.backend_set.close()
+
+    def __enter__(self) -> "Volume":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

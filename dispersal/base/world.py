@@ -1,0 +1,93 @@
+"""The clock, the random source, threads and backends, passed in so that tests can replay faults."""
+
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from backends.locate import open_backend
+from backends.protocol import Backend
+from dispersal.base.process import Process
+
+T = TypeVar("T")
+
+
+class Runner(Protocol):
+    def submit(self, work: Callable[[], T]) -> Future[T]: ...
+
+    def close(self) -> None: ...
+
+
+def run_into(future: Future[T], work: Callable[[], T]) -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+
+class Inline:
+    """Runs work at once on the caller's thread, which makes a run repeatable."""
+
+    def __init__(self, name: str, limit: int) -> None:
+        pass
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
+        run_into(future, work)
+        return future
+
+    def close(self) -> None:
+        pass
+
+
+class Threads:
+    """A pool that, unlike the standard one, lets the process end while a backend hangs."""
+
+    def __init__(self, name: str, limit: int) -> None:
+        self._name = name
+        self._limit = limit
+        self._queue: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self._queue = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._started = 0
+        self._unfinished = 0
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
+        with self._lock:
+            self._unfinished += 1
+            if self._started < min(self._unfinished, self._limit):
+                self._started += 1
+                threading.Thread(target=self._serve, name=self._name, daemon=True).start()
+        self._queue.put((future, work))
+        return future
+
+    def _serve(self) -> None:
+        while job := self._queue.get():
+            run_into(*job)
+            del job  # An idle thread must not keep the last job's buffers alive.
+            with self._lock:
+                self._unfinished -= 1
+
+    def close(self) -> None:
+        with self._lock:
+            for _ in range(self._started):
+                self._queue.put(None)
+            self._started = 0
+
+
+@dataclass(frozen=True)
+class World:
+    now_ns: Callable[[], int] = time.time_ns
+    monotonic: Callable[[], float] = time.monotonic
+    sleep: Callable[[float], None] = time.sleep
+    random: Callable[[int], bytes] = os.urandom
+    runner: Callable[[str, int], Runner] = Threads
+    open_backend: Callable[[str], Backend] = open_backend
+    this_process: Callable[[], Process] = Process.current
+    has_ended: Callable[[Process], bool] = Process.has_ended

@@ -1,0 +1,1 @@
+"""What lies on this host: the volume file, key files and the state directory."""

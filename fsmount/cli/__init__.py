@@ -1,1 +1,0 @@
-"""The command line. Modules here import heavy code inside commands, so help starts fast."""

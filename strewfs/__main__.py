@@ -1,0 +1,3 @@
+from strewfs._cli.main import main
+
+main()

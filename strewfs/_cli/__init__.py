@@ -1,0 +1,1 @@
+"""The `strewfs` command: parsing its arguments, and all printing."""

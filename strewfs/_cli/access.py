@@ -1,0 +1,122 @@
+"""From a name on the command line to an open volume, or to the mount that has it open."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from backends import locate
+from backends.protocol import StrewfsError
+from dispersal.base.progress import Progress
+from dispersal.local import volume_file
+from dispersal.local.volume_file import VolumeFile
+from fsmount import requests
+from fsmount.daemon import mount_table
+from fsmount.daemon.control import local_mounts
+from fsmount.daemon.tuning import tune_allocator, tune_process
+from strewfs._cli import output, passphrase
+
+if TYPE_CHECKING:
+    from dispersal.assembly.options import Options
+    from dispersal.assembly.volume import Volume
+
+# A writer that was just killed, or unmounted from another state directory, is gone within this.
+_BUSY_PATIENCE_S = 2.0
+
+
+def find(name: str) -> tuple[Path, VolumeFile]:
+    """`name` is a volume file, the bare name of one, or a mount point."""
+    tune_allocator()
+    path = volume_file.path_of(name)
+    if not os.path.isfile(path) and (mounted := mount_table.mounted_at(name)):
+        path = mounted.volume_file
+    elif os.path.isdir(path):
+        raise StrewfsError(f"{name} is neither a volume file nor the mount point of a volume")
+    return path, volume_file.load(path)
+
+
+def backend_url(typed: str) -> str:
+    url = locate.normalise(typed, Path.cwd())
+    volume_file.quoted(url)
+    return url
+
+
+def open_patiently(file: VolumeFile, options: "Options") -> "Volume":
+    from dispersal.assembly.opening import open_volume
+    from dispersal.commits.lease import Busy
+
+    tune_process()
+    deadline = time.monotonic() + _BUSY_PATIENCE_S
+    while True:
+        try:
+            return open_volume(file, options)
+        except Busy:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.25)
+
+
+@contextlib.contextmanager
+def reading(name: str, key_file: str | None) -> Iterator["Volume"]:
+    """An opening of its own, which sees all that a local mount has been given so far."""
+    from dispersal.assembly.opening import open_volume
+    from dispersal.assembly.options import Options
+
+    tune_process()
+    _, file = find(name)
+    for mount in local_mounts(file.id):
+        if mount.greeting.wants_to_write:
+            try:
+                mount.ask(requests.Sync())
+            except StrewfsError as error:
+                output.warn(f"the mount has changes that are not on the backends: {error}")
+    with open_volume(file, Options(passphrase=partial(passphrase.obtain, key_file))) as volume:
+        yield volume
+
+
+def carry_out(name: str, key_file: str | None, request: requests.Request) -> None:
+    """Through the writing mount if there is one. Prints the outcome."""
+    path, file = find(name)
+    mounts = [mount for mount in local_mounts(file.id) if mount.greeting.wants_to_write]
+    if isinstance(request, requests.AddBackend | requests.ReplaceBackend):
+        _refuse_place_on_itself(request.url, path)
+    if mounts:
+        with output.progress_bar() as progress:
+            outcome = mounts[0].ask(request, progress)
+    else:
+        outcome = _carry_out_here(path, file, key_file, request)
+    for warning in outcome.warnings:
+        output.warn(warning)
+    output.say(outcome.text)
+
+
+def _refuse_place_on_itself(url: str, path: Path) -> None:
+    for entry in mount_table.strewfs_mounts():
+        if entry.volume_file == path and Path(locate.place_of(url)).is_relative_to(
+            entry.mountpoint
+        ):
+            raise StrewfsError(f"{url} lies on the volume itself; name a place outside its mount")
+
+
+def _carry_out_here(
+    path: Path, file: VolumeFile, key_file: str | None, request: requests.Request
+) -> requests.Outcome:
+    from dispersal.assembly.options import Options
+    from fsmount.perform import perform
+
+    phrase = passphrase.obtain(key_file) if file.secrecy == "key" else b""
+    # Replacing only rebuilds fragments, so it needs neither the lease nor a quorum.
+    options = Options(
+        write=not isinstance(request, requests.ReplaceBackend), passphrase=lambda: phrase
+    )
+    with open_patiently(file, options) as volume, output.progress_bar() as progress:
+        return perform(request, volume, path, partial(_keep_lease, volume, progress))
+
+
+def _keep_lease(volume: "Volume", progress: Progress, task: str, done: int, total: int) -> None:
+    if volume.writer is not None:
+        volume.writer.renew_lease_if_due()
+    progress(task, done, total)

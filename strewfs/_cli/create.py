@@ -1,0 +1,180 @@
+"""`strewfs create` and `strewfs attach`: the two ways to get a volume file."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from backends.protocol import StrewfsError
+from strewfs._cli.options import PLACE, SIZE, example, key_file_option, volume_argument
+
+if TYPE_CHECKING:
+    from dispersal.base.layout import Layout
+
+_backends_argument = click.argument(
+    "typed", metavar="BACKEND...", nargs=-1, required=True, type=PLACE
+)
+_COUNT = click.IntRange(1, 31)
+
+
+@click.command(
+    epilog=example(
+        "strewfs create photos /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5 /mnt/d6",
+        "strewfs create ./work.toml /mnt/a /mnt/b /mnt/c -k 2 -m 1 --secrecy key",
+    )
+)
+@volume_argument
+@_backends_argument
+@click.option("-k", type=_COUNT, metavar="N", help="Data fragments [default: what -m leaves].")
+@click.option("-m", type=_COUNT, metavar="N", help="Backends that may be lost [default: a third].")
+@click.option(
+    "--secrecy",
+    type=click.Choice(["keyless", "key", "perfect", "none"]),
+    help="Who can read; see docs/security.md [default: keyless].",
+)
+@click.option("-t", type=_COUNT, metavar="N", help="With `perfect`: backends that learn nothing.")
+@click.option("--code", metavar="N,K,D", help="With `perfect`: a binary code, such as 8,4,4.")
+@click.option(
+    "--single-provider", is_flag=True, help="With `key`: one backend, audited, no redundancy."
+)
+@click.option("--page-size", type=SIZE, default="64KiB", show_default=True, help="4KiB to 64KiB.")
+@click.option("--compress", type=click.Choice(["zstd", "none"]), help="Compress each page.")
+@key_file_option
+def create(
+    name: str,
+    typed: tuple[str, ...],
+    k: int | None,
+    m: int | None,
+    secrecy: str | None,
+    t: int | None,
+    code: str | None,
+    single_provider: bool,
+    page_size: int,
+    compress: str | None,
+    key_file: str | None,
+) -> None:
+    """Label backends and write a new volume file."""
+    from dispersal.admin.creating import Blueprint, create_volume
+    from dispersal.local import volume_file
+    from strewfs._cli import access, output, passphrase
+
+    path = _new_volume_file(name)
+    urls = [access.backend_url(each) for each in typed]
+    secrecy = secrecy or ("perfect" if t or code else "key" if single_provider else "keyless")
+    layout = _layout(len(urls), secrecy, k, m, t, code, single_provider)
+    phrase = passphrase.obtain(key_file, new=True) if secrecy == "key" else b""
+    file, warnings = create_volume(urls, Blueprint(layout, page_size, compress == "zstd", phrase))
+    volume_file.save(path, file, replace=False)
+    for warning in warnings + _cautions(layout, single_provider):
+        output.warn(warning)
+    survives = "" if single_provider else f"; any {layout.spare} may be lost"
+    where = "one backend" if single_provider else f"{len(urls)} backends"
+    output.say(f"Created {_shown(path)}: {layout}, {secrecy}, on {where}{survives}.")
+    output.say(f"Next: strewfs mount {_shown(name)} MOUNTPOINT")
+
+
+@click.command(epilog=example("strewfs attach photos /media/usb1 /media/usb2 /mnt/d5 /mnt/d6"))
+@volume_argument
+@_backends_argument
+def attach(name: str, typed: tuple[str, ...]) -> None:
+    """Write a volume file from the backends that survive.
+
+    They may come in any order and at any new path. An existing file is replaced only if it is
+    this volume's.
+    """
+    from dispersal.admin.creating import find_volume
+    from dispersal.local import volume_file
+    from strewfs._cli import access, output
+
+    path = volume_file.path_of(name)
+    file, warnings = find_volume([access.backend_url(each) for each in typed])
+    if exists := os.path.lexists(path):
+        try:
+            old = volume_file.load(path)
+        except StrewfsError as error:
+            raise StrewfsError(
+                f"{error}. To attach under this name, delete that file first"
+            ) from None
+        if (old.id, old.secrecy) != (file.id, file.secrecy):
+            raise StrewfsError(f"{path} is the file of another volume; choose another name")
+    volume_file.save(path, file, replace=exists)
+    for warning in warnings:
+        output.warn(warning)
+    output.say(f"Wrote {_shown(path)}: {file.secrecy}, on {len(file.backends)} backends.")
+    output.say(f"Next: strewfs status {_shown(name)}")
+
+
+def _shown(name: str | Path) -> str:
+    import shlex
+
+    from dispersal.base.text import printable
+
+    return shlex.quote(printable(str(name)))
+
+
+def _new_volume_file(name: str) -> Path:
+    from dispersal.local import volume_file
+
+    path = volume_file.path_of(name)
+    if os.path.lexists(path):
+        raise StrewfsError(f"the volume file {path} exists; choose another name")
+    folder = next(parent for parent in path.parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise StrewfsError(
+            f"cannot write the volume file {path}; choose a place that you can write to"
+        )
+    return path
+
+
+def _layout(
+    count: int,
+    secrecy: str,
+    k: int | None,
+    m: int | None,
+    t: int | None,
+    code: str | None,
+    single_provider: bool,
+) -> "Layout":
+    from dispersal.algebra.codes import BINARY_CODES
+    from dispersal.base.layout import Layout
+
+    if (t or code) and secrecy != "perfect":
+        raise click.UsageError("-t and --code go with --secrecy perfect")
+    if single_provider:
+        if count != 1 or secrecy != "key" or m not in (None, 1):
+            raise click.UsageError("--single-provider takes one backend, --secrecy key and -m 1")
+        return Layout(secrecy, k or 4, 1)
+    if count == 1:
+        raise StrewfsError(
+            "one backend cannot survive its own loss; name at least two, "
+            "or have just this one audited with --single-provider"
+        )
+    if code is not None:
+        if k or m or t or (shape := BINARY_CODES.get(code.strip("()").replace(" ", ""))) is None:
+            raise click.UsageError(
+                f"--code is one of {' '.join(BINARY_CODES)}, without -k, -m or -t"
+            )
+        k, t, width = shape
+        return Layout(secrecy, k, width - k - t, t, binary=True)
+    third = max(1, count // 3)
+    t = (t or third) if secrecy == "perfect" else 0
+    m = m or max(1, min(third, count - t - 1) if k is None else count - t - k)
+    return Layout(secrecy, k or max(1, count - t - m), m, t)
+
+
+def _cautions(layout: "Layout", single_provider: bool) -> list[str]:
+    cautions = []
+    if single_provider:
+        cautions.append(
+            "checks will detect loss on this backend, but the volume does not survive it"
+        )
+    if layout.secrecy == "key":
+        cautions.append("without the passphrase nobody can read this volume; keep a copy elsewhere")
+    if layout.secrecy == "keyless" and layout.k == 1:
+        cautions.append("with -k 1 each backend can read everything; use --secrecy key to hide it")
+    if layout.binary:
+        cautions.append(
+            f"this code hides the data from any {layout.code().hidden} backends, not more"
+        )
+    return cautions

@@ -1,0 +1,1 @@
+"""Rebuilding what checks have proven bad: fragments, and whole backends."""
