@@ -6,9 +6,22 @@ a torn write is one that never lands. Faults of a process: it dies, is cut off o
 at a chosen backend operation.
 """
 
+import copy
 from functools import partial
 
-from backends.protocol import Absent, Entry, Exists, Full, Piece, Space, Traffic, Unreachable
+from backends.protocol import (
+    LABEL_PREFIX,
+    Absent,
+    Denied,
+    Entry,
+    Exists,
+    Full,
+    Piece,
+    Space,
+    Traffic,
+    Unreachable,
+    WrongBackend,
+)
 
 
 class Crash(BaseException):
@@ -21,12 +34,16 @@ class Disk:
         self.mend()
 
     def mend(self):
-        self.offline = self.read_only = self.flaky = False
+        self.offline = self.read_only = self.flaky = self.denied = False
         self.capacity_bytes = None
 
     @property
     def used_bytes(self):
         return sum(map(len, self.objects.values()))
+
+    def labels(self):
+        names = (name for name in self.objects if name.startswith(LABEL_PREFIX))
+        return [name for name in names if not name.endswith(".retired")]
 
     def put(self, name, data, replace):
         if name in self.objects and not replace:
@@ -91,15 +108,15 @@ class Link:
         self.traffic = Traffic()
         self._disk = disk
         self._wire = wire
+        self._label_prefix = None
 
     def prepare(self):
         self._reach()
         return []
 
     def put(self, name, parts, *, replace=False, proof=b""):
-        self._change(
-            partial(self._disk.put, name, b"".join(parts), replace), name.partition(".")[0]
-        )
+        change = partial(self._disk.put, name, b"".join(parts), replace)
+        self._change(change, name.partition(".")[0], is_label=name.startswith(LABEL_PREFIX))
 
     def delete(self, name):
         self._change(partial(self._disk.delete, name), "delete")
@@ -107,17 +124,20 @@ class Link:
     def get(self, name, offset, length, *, fresh=False):
         self._reach()
         if (data := self._disk.objects.get(name)) is None:
+            self._check_label()
             raise Absent(name)
         return Piece(data[offset : offset + length], len(data))
 
-    def list(self, prefix, after=""):
+    def list(self, prefix, after="", limit=None):
         self._reach()
+        self._check_label()
         objects = self._disk.objects
         names = sorted(name for name in objects if name.startswith(prefix) and name > after)
-        return [Entry(name, len(objects[name])) for name in names]
+        return [Entry(name, len(objects[name])) for name in names[:limit]]
 
     def discard_unfinished(self):
         self._reach()
+        self._check_label()
 
     def space(self):
         self._reach()
@@ -125,7 +145,9 @@ class Link:
         return None if total is None else Space(total, max(0, total - self._disk.used_bytes))
 
     def bound_to(self, label_prefix):
-        return self
+        bound = copy.copy(self)
+        bound._label_prefix = label_prefix
+        return bound
 
     def failure_domain(self):
         return ""
@@ -140,12 +162,23 @@ class Link:
         self._wire.tick()
         if self._disk.offline or self._wire.cut_off:
             raise Unreachable("no answer")
+        if self._disk.denied:
+            raise Denied("permission denied")
 
-    def _change(self, change, batch):
+    def _check_label(self, *, is_label=False):
+        if (prefix := self._label_prefix) is not None:
+            ours = [name.startswith(prefix) for name in self._disk.labels()]
+            if not (all(ours) if is_label else any(ours)):
+                raise WrongBackend(f"backend {self.url} does not hold the label {prefix}")
+
+    def _change(self, change, batch, *, is_label=False):
         disk, wire = self._disk, self._wire
         wire.tick(batch)
         if disk.offline or disk.read_only:
             raise Unreachable("takes no change")
+        if disk.denied:
+            raise Denied("permission denied")
+        self._check_label(is_label=is_label)
         if wire.cut_off or (disk.flaky and wire.random.random() < 0.3):
             fate = wire.random.random()
             if fate < 0.5:
