@@ -42,6 +42,11 @@ def verify(
     return tally.report(level, repair, sample.promise if sample else None)
 
 
+def lost_files(volume: Volume, progress: Progress = no_progress) -> tuple[str, ...]:
+    """The files that the backends within reach cannot give back."""
+    return verify(volume, "signatures", progress=progress).files_lost
+
+
 def look_at(
     inspection: Inspection, rows: Iterator[StripeRow], total_bytes: int, progress: Progress
 ) -> None:

@@ -61,6 +61,15 @@ class DamageRecord(msgspec.Struct, frozen=True, array_like=True):
     lost: bool
 
 
+class BackendCounts(msgspec.Struct):
+    """What one backend has got wrong since it took its slot."""
+
+    # Fragments and labels that were written again.
+    repaired: int = 0
+    # Answers that it gave as right, and that were proven wrong.
+    wrong_answers: int = 0
+
+
 class Ledger(msgspec.Struct):
     # Keys the order of sampling, which backends must not be able to foresee.
     secret: bytes = b""
@@ -68,6 +77,17 @@ class Ledger(msgspec.Struct):
     tracks: dict[str, Track] = {}
     # By stripe id.
     damage_records: dict[int, DamageRecord] = msgspec.field(default_factory=dict, name="wounds")
+    # By slot.
+    backends: dict[int, BackendCounts] = {}
+
+    def counts(self, slot: int) -> BackendCounts:
+        return self.backends.setdefault(slot, BackendCounts())
+
+    def remember(self, stripe_id: int, record: DamageRecord) -> None:
+        """Listings find missing fragments again, so only losses are kept without bound."""
+        records = self.damage_records
+        if record.lost or stripe_id in records or len(records) < MAX_REMEMBERED:
+            records[stripe_id] = record
 
     def track(self, shard: tuple[int, int]) -> Track:
         return self.tracks.setdefault(f"{shard[0]}/{shard[1]}", Track())
@@ -137,6 +157,22 @@ def recall_damage(volume: "Volume") -> None:
             stripe = row.keyed.stripe
             indices = [index for index in record.indices if 0 <= index < stripe.layout.width]
             volume.damage.note(stripe, indices, lost=record.lost)
+
+
+def remember_damage(volume: "Volume") -> None:
+    """Keep what this opening's reads and listings have found, for later openings."""
+    damage, storage = volume.damage, volume.catalog.storage
+    noted = [stripe for stripe in damage.stripes() if storage.has_stripe(stripe.id)]
+    if volume.head_status.unfinished and volume.writer is None:
+        noted = [stripe for stripe in noted if stripe.id != volume.catalog.position.commit_id]
+    if not noted:
+        return
+    with LedgerFile(volume.state.directory).edit() as ledger:
+        for stripe in noted:
+            known = ledger.damage_records.get(stripe.id, DamageRecord((), False))
+            indices = tuple(sorted(damage.of(stripe.id).union(known.indices)))
+            lost = known.lost or damage.is_untrustworthy(stripe.id)
+            ledger.remember(stripe.id, DamageRecord(indices, lost))
 
 
 class LedgerFile:
