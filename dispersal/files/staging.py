@@ -41,7 +41,7 @@ class Stager:
         self._compress = compress
         self.pages_written = self.pages_skipped = self.bytes_skipped = 0
 
-    def stage_all(self) -> None:
+    def stage_all(self, may_wait: bool = False) -> None:
         """Stage as much as is dirty now: all there is, if the caller holds the lock."""
         remaining = self._dirty.size_bytes
         while remaining > 0:
