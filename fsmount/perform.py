@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import assert_never
 
+import msgspec
+
 from backends.protocol import StrewfsError
 from dispersal.admin import membership, snapshots
 from dispersal.assembly.volume import Volume
@@ -33,7 +35,7 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
         case requests.Status():
             from verify.status import health
 
-            return Outcome(data=health.of_mount(volume))
+            return Outcome(data=msgspec.to_builtins(health.of_mount(volume)))
         case requests.Sign(epoch, ino):
             return Outcome(conditional.sign(volume, volume.catalog.view(epoch), ino)[1])
         case requests.Collect():

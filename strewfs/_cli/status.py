@@ -1,14 +1,16 @@
 """`strewfs status`: the one screen to look at."""
 
-import shlex
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import click
+import msgspec
 
 from dispersal.base.text import printable, size_text
 from strewfs._cli.options import example, json_option, key_file_option, volume_argument
+from verify.status.advice import advise, command_for
+from verify.status.record import Status
 
 Report = dict[str, Any]
 
@@ -30,7 +32,8 @@ def status(name: str, as_json: bool, key_file: str | None) -> None:
     # A process cannot end while one of its threads waits for a hung disk, so a child looks.
     release_caller = fork_until_released()
     report = _report(name, key_file)
-    report["next"] = _next_step(report, shlex.quote(printable(name)))
+    record = msgspec.convert(report, Status)
+    report["next"] = command_for(advise(record), record, name)
     if as_json:
         output.print_json(report)
     else:
@@ -75,12 +78,14 @@ def _report(name: str, key_file: str | None) -> Report:
     else:
         try:
             with access.reading(name, key_file) as volume:
-                return health.of_unmounted(volume) | {"mountpoint": None}
+                return dict(msgspec.to_builtins(health.of_unmounted(volume)))
         except (TooFewBackends, CatalogLost) as error:
             reason, lost = str(error), True
-    return health.of_labels(BackendSet(file.backends, file.id, World()), reason, lost=lost) | {
-        "mountpoint": None
-    }
+    return dict(
+        msgspec.to_builtins(
+            health.of_labels(BackendSet(file.backends, file.id, World()), reason, lost=lost)
+        )
+    )
 
 
 def _summary(report: Report, name: str) -> Iterator[str]:
@@ -143,23 +148,3 @@ def _backends(report: Report) -> Iterator[str]:
         )
         if each["problem"]:
             yield f"  slot {each['slot']}: {each['problem']}"
-
-
-def _next_step(report: Report, name: str) -> str:
-    by_state = {each["state"]: each for each in reversed(report["backends"])}
-    replace = f"strewfs backend replace {name}"
-    if report["state"] == "lost":
-        if "offline" in by_state:
-            return f"strewfs attach {name} BACKEND...  # once more backends are back"
-        return f"strewfs verify {name} --level full --repair"
-    if offline := by_state.get("offline"):
-        return f"{replace} {shlex.quote(offline['url'])} NEW  # unless it comes back"
-    if "--accept-loss" in report["reason"]:
-        return f"strewfs mount {name} MOUNTPOINT --accept-loss  # if no backend has more"
-    if "full" in by_state:
-        return f"strewfs gc {name}  # after deleting files"
-    if stuck := by_state.get("read-only"):
-        return f"{replace} {shlex.quote(stuck['url'])} NEW  # unless it recovers"
-    if "damaged" in by_state:
-        return f"strewfs verify {name} --level full --repair"
-    return "" if report["mounted"] else f"strewfs mount {name} MOUNTPOINT"
