@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
+from backends import budget
 from backends.protocol import StrewfsError
 
 ENDPOINT = re.compile(
@@ -25,6 +26,7 @@ _OPTIONS = {
     "timeout": (re.compile(r"(?=.*[1-9])[0-9]{1,4}(\.[0-9]{1,3})?s?"), "seconds, such as 30s"),
     "metadata": _SWITCH,
     "costly": _SWITCH,
+    **budget.OPTIONS,
 }
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|signature", re.IGNORECASE)
 _NO_SECRETS = (

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
+from urllib.parse import urlsplit
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -121,7 +122,7 @@ class Bucket:
             if last_key is not None and page[-1]["path"] <= last_key:
                 break
             last_key = page[-1]["path"]
-        raise Failure(Kind.DENIED, "the store's listing is out of order or endless; use another")
+        raise Failure(Kind.UNUSABLE, "the store's listing is out of order or endless; use another")
 
     def delete(self, name: str) -> None:
         def attempt() -> None:
@@ -130,6 +131,13 @@ class Bucket:
                 store.delete(self._address.prefix + name)
 
         self.retry(attempt)
+
+    def failure_domain(self) -> str:
+        try:
+            endpoint = self._address.endpoint or service_of(find_account(self._address))
+        except Failure:
+            return ""
+        return f"the endpoint {urlsplit(endpoint).netloc.lower()}"
 
     def close(self) -> None:
         """Also ends the retries of calls that are running."""
@@ -173,7 +181,7 @@ class Bucket:
                 yield received
         except (BaseError, OSError, ValueError, NotImplementedError) as error:
             failure = classify(error)
-            if failure.kind is Kind.DENIED:
+            if failure.kind in (Kind.DENIED, Kind.UNUSABLE):
                 self._account = None  # So that corrected files take effect with no remount.
             raise failure from None
         finally:
@@ -192,10 +200,14 @@ class Bucket:
             return stores[checksum, large]
 
 
+def service_of(account: Account) -> str:
+    domain = "amazonaws.com.cn" if account.region.startswith("cn-") else "amazonaws.com"
+    return account.endpoint or f"https://s3.{account.region}.{domain}"
+
+
 def endpoint_of(address: Address, account: Account) -> tuple[str, bool]:
     """The endpoint as obstore wants it, and whether its host names the bucket."""
-    domain = "amazonaws.com.cn" if account.region.startswith("cn-") else "amazonaws.com"
-    endpoint = account.endpoint or f"https://s3.{account.region}.{domain}"
+    endpoint = service_of(account)
     # No wildcard certificate covers a bucket with a dot in its name.
     usual = "path" if account.endpoint or "." in address.bucket else "virtual"
     if (address.addressing or usual) == "path":

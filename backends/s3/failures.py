@@ -7,6 +7,8 @@ missing bucket as for a missing object. Its text is never passed on, as stores e
 import re
 from enum import Enum, auto
 
+from backends.protocol import BackendError, Denied, Full, Unreachable
+
 
 class Kind(Enum):
     TRANSIENT = auto()
@@ -22,6 +24,8 @@ class Kind(Enum):
     FULL = auto()
     # Lasts until a person changes the credentials, the URL or the clock.
     DENIED = auto()
+    # Lasts too, but the store may be to blame: the bucket is gone, or the answers make no sense.
+    UNUSABLE = auto()
 
 
 class Failure(Exception):
@@ -31,6 +35,10 @@ class Failure(Exception):
         super().__init__(reason)
         self.kind = kind
         self.status = status
+
+    def for_callers(self, url: str, action: str) -> BackendError:
+        error = {Kind.FULL: Full, Kind.DENIED: Denied}.get(self.kind, Unreachable)
+        return error(f"backend {url} cannot {action}: {self}")
 
 
 _STATUS = re.compile(r"non-2xx status code: ([0-9]{3})")
@@ -90,7 +98,7 @@ def classify(error: Exception) -> Failure:
         )
     if type(error).__name__ == "InvalidPathError":
         return Failure(
-            Kind.DENIED, "a key there has a control character or an empty folder name; remove it"
+            Kind.UNUSABLE, "a key there has a control character or an empty folder name; remove it"
         )
     if "kind: Timeout" in text:
         return Failure(Kind.TRANSIENT, f"the store timed out; {_CHECK_STORE}, or raise timeout=")
@@ -111,6 +119,7 @@ def _answered(status: int, code: str, text: str) -> Failure:
     if (status, code) == (404, "NoSuchKey"):
         kind, reason = Kind.ABSENT, "there is no such object"
     elif code == "NoSuchBucket":
+        kind = Kind.UNUSABLE
         reason = "the bucket does not exist; create it, or correct its name or endpoint="
     elif code == "RequestTimeTooSkewed":
         reason = "this machine's clock is too far from the store's; set the clock"
@@ -127,7 +136,7 @@ def _answered(status: int, code: str, text: str) -> Failure:
     elif code in _SPOILT_ON_THE_WAY:
         kind, reason = Kind.TRANSIENT, f"the upload arrived damaged ({said}); {_CHECK_STORE}"
     else:
-        kind = _BY_STATUS.get(status, Kind.TRANSIENT if status >= 500 else Kind.DENIED)
+        kind = _BY_STATUS.get(status, Kind.TRANSIENT if status >= 500 else Kind.UNUSABLE)
         reason = f"the store answered {said}; check the store and endpoint="
     return Failure(kind, reason, status)
 
