@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dispersal.catalog.database import Database
 from dispersal.catalog.history import History
-from dispersal.catalog.view import NS, Inode
+from dispersal.catalog.view import NS, Inode, Remapping
 
 _INSERT_INODE = f"INSERT INTO inode VALUES ({'?, ' * len(Inode._fields)}?)"
 
@@ -74,27 +74,20 @@ class Edits:
     def remove_xattr(self, ino: int, name: bytes) -> None:
         self._rows("DELETE FROM xattr WHERE ino = ? AND name = ?", (ino, name))
 
-    def map_pages(self, map_id: int, pages: Sequence[tuple[int, int | None]]) -> int:
-        """Point indices at page ids, or with None make holes. Returns the gain in pages."""
-        known = dict(
-            self._rows(
-                "SELECT idx, page FROM extent WHERE map = ? "
-                "AND idx IN (SELECT value FROM json_each(?))",
-                (map_id, str([index for index, _ in pages])),
-            )
-        )
-        epoch, many = self._history.epoch, self._database.many
-        changed = [(index, page) for index, page in pages if known.get(index) != page]
-        added = [(map_id, index, page, epoch) for index, page in changed if index not in known]
-        moved = [(page, map_id, index) for index, page in changed if page and index in known]
-        holes = [(map_id, index) for index, page in changed if page is None]
+    def remap(self, inode: Inode, changes: Sequence[Remapping], page_bytes: int) -> None:
+        """Change a file's signature map. Each change's `old` must be what the map has now."""
+        epoch, many, map_id = self._history.epoch, self._database.many, inode.map
+        added = [(map_id, at, new.id, epoch) for at, old, new in changes if new and not old]
+        moved = [(new.id, map_id, at) for at, old, new in changes if new and old]
+        holes = [(map_id, at) for at, _, new in changes if not new]
         many("INSERT INTO extent {}", added)
         many(
             "UPDATE extent SET page = column1 FROM ({}) WHERE map = column2 AND idx = column3",
             moved,
         )
         many("DELETE FROM extent WHERE (map, idx) IN (SELECT * FROM ({}))", holes)
-        return len(added) - len(holes)
+        if gained := len(added) - len(holes):
+            self.update_inode(inode.ino, pages=inode.pages + gained)
 
     def unmap_from(self, map_id: int, first: int) -> int:
         """Returns how many pages the map lost."""

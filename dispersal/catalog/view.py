@@ -79,6 +79,14 @@ class Page(NamedTuple):
     stored: int
 
 
+class Remapping(NamedTuple):
+    """A change to one place in a signature map. None is a hole."""
+
+    number: int
+    old: Page | None
+    new: Page | None
+
+
 class View:
     def __init__(self, database: Database, epoch: int = LIVE) -> None:
         self.epoch = epoch
@@ -137,6 +145,13 @@ class View:
         """By index in the file, in order. Holes are left out."""
         rows = self._rows(self._pages, (map_id, first, end, limit))
         return {row[0]: Page._make(row[1:]) for row in rows}
+
+    def pages_at(self, map_id: int, indices: list[int]) -> dict[int, Page]:
+        sql = (
+            f"SELECT idx, {PAGE_COLUMNS} FROM {self._extent} AS e CROSS JOIN page ON id = e.page "
+            "WHERE map = ? AND idx IN (SELECT value FROM json_each(?))"
+        )
+        return {row[0]: Page._make(row[1:]) for row in self._rows(sql, (map_id, str(indices)))}
 
     def all_pages(self, map_id: int) -> Iterator[tuple[int, Page]]:
         first = 0

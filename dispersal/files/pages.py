@@ -19,6 +19,7 @@ from dispersal.commits.follower import Follower
 from dispersal.commits.packer import Packer
 from dispersal.files.pending import Loaded
 from dispersal.fragments.coder import Coder
+from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.record import inflate
 from dispersal.stripes.salvage import salvage
@@ -47,6 +48,7 @@ class PageCache:
         self._pages: dict[bytes, Buffer] = {}
         self._blocks: deque[tuple[list[bytes], int]] = deque()
         self._bytes = 0
+        # Guards the three above against other adders. Takes no other lock.
         self._lock = threading.Lock()
         self.get = self._pages.get
 
@@ -73,18 +75,21 @@ class PageStore:
         packer: Packer | None,
         follower: Follower | None,
         world: World,
+        disk_cache: DiskCache | None = None,
     ) -> None:
         """The writer's `packer` has the stripes that are not yet durable. A reader's `follower`
         learns where cleaning has moved a page."""
         self.cache = PageCache(cache_bytes)
+        self._disk_cache = disk_cache
         self._packer = packer
         self._follower = follower
         self._catalog = catalog
         self._reader = reader
-        self._page_bytes = reader.backend_set.settings.page_bytes
+        self.page_bytes = reader.backend_set.settings.page_bytes
         self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)
+        # Guards nothing: it only makes threads take turns at hashing. Takes no other lock.
         self._hashing = threading.Lock()
         self._runner = world.runner("load", _PARALLEL_LOADS)
         self._shortcut = Shortcut(reader, self._runner, world)
@@ -117,7 +122,7 @@ class PageStore:
         """Start fetching those of `pages` that are not on their way. Needs the catalog's lock."""
         futures = {self._loading.get(page.digest) for page in pages}
         wanted = [page for page in pages if page.digest not in self._loading]
-        if len(wanted) == 1 and wanted[0].length < self._page_bytes:
+        if len(wanted) == 1 and wanted[0].length < self.page_bytes:
             wanted += self._neighbours(wanted[0])
         for run in runs(wanted):
             coder = self._coders.get(run[0].stripe) or self._coder_of(run[0].stripe)
@@ -127,28 +132,17 @@ class PageStore:
                 self._loading[page.digest] = future
             future.add_done_callback(partial(self._finished, run))
             futures.add(future)
-            if coder is None:
+            if coder is None or self._disk_cache_for(coder):
                 self._shortcut.go_long_way(request)
             else:
                 self._shortcut.start(coder, run[0].offset, _extent_bytes(run), request)
         return [future for future in futures if future is not None]
 
     def read_run(self, run: Sequence[Page]) -> Loaded:
-        """Fetch pages of one stripe, in order of offset, past the cache. Blocks."""
+        """Fetch pages of one stripe, in order of offset, past the caches. Blocks."""
         if (coder := self._coder_of(run[0].stripe)) is None:
             return dict.fromkeys(page.digest for page in run)
-        stream = self._reader.read(coder, run[0].offset, _extent_bytes(run))
-        if stream is None and len(run) > 1:
-            # Other columns of a stripe may outlive one that is beyond recovery.
-            half = len(run) // 2
-            return self.read_run(run[:half]) | self.read_run(run[half:])
-        # Each digest gives the interpreter away, so threads that hash together mostly queue.
-        with self._hashing if len(run) > _FEW_PAGES else contextlib.nullcontext():
-            loaded = {} if stream is None else self._decode_run(run, stream)
-        for page in run:
-            if loaded.get(page.digest) is None:
-                loaded[page.digest] = self._salvage(coder, page)
-        return loaded
+        return self._fetch(coder, run, None)
 
     def close(self) -> None:
         self._shortcut.close()
@@ -165,12 +159,40 @@ class PageStore:
             coder = self._coders[stripe_id] = Coder(row.keyed, self._reader.backend_set.master)
         return coder
 
+    def _disk_cache_for(self, coder: Coder) -> DiskCache | None:
+        cache = self._disk_cache
+        return cache if cache is not None and cache.serves(coder.stripe) else None
+
+    def _read_run_cached(self, run: Sequence[Page]) -> Loaded:
+        coder = self._coder_of(run[0].stripe) if self._disk_cache else None
+        if coder is None or (cache := self._disk_cache_for(coder)) is None:
+            return self.read_run(run)
+        loaded = self._decode_run(run, cache.read(coder.stripe, run[0].offset, _extent_bytes(run)))
+        for missing in runs(page for page in run if loaded[page.digest] is None):
+            loaded |= self._fetch(coder, missing, cache)
+        return loaded
+
+    def _fetch(self, coder: Coder, run: Sequence[Page], cache: DiskCache | None) -> Loaded:
+        stream = self._reader.read(coder, run[0].offset, _extent_bytes(run))
+        if stream is None and len(run) > 1:
+            # Other columns of a stripe may outlive one that is beyond recovery.
+            half = len(run) // 2
+            return self._fetch(coder, run[:half], cache) | self._fetch(coder, run[half:], cache)
+        loaded = {} if stream is None else self._decode_run(run, stream)
+        if failed := [page for page in run if loaded.get(page.digest) is None]:
+            loaded.update((page.digest, self._salvage(coder, page)) for page in failed)
+        elif cache is not None and stream is not None:
+            cache.write(coder.stripe, run[0].offset, stream)
+        return loaded
+
     def _decode_run(self, run: Sequence[Page], stream: memoryview) -> Loaded:
         first = run[0].offset
-        return {
-            page.digest: self.decode(page, stream[page.offset - first :][: page.stored])
-            for page in run
-        }
+        # Each digest gives the interpreter away, so threads that hash together mostly queue.
+        with self._hashing if len(run) > _FEW_PAGES else contextlib.nullcontext():
+            return {
+                page.digest: self.decode(page, stream[page.offset - first :][: page.stored])
+                for page in run
+            }
 
     def _accept(self, run: Sequence[Page], stream: memoryview) -> Loaded | None:
         loaded = self._decode_run(run, stream)
@@ -188,7 +210,7 @@ class PageStore:
         return None if stored is None else self.decode(page, stored)
 
     def _load_run(self, run: Sequence[Page]) -> Loaded:
-        loaded = self.read_run(run)
+        loaded = self._read_run_cached(run)
         if failed := [page for page in run if loaded[page.digest] is None]:
             if self._follower is not None:
                 self._follower.refresh()
@@ -200,7 +222,7 @@ class PageStore:
                 moved = [p for page in failed if (p := now.get(page.digest, page)) != page]
                 loaded.update((page.digest, self.at_hand(page, {})) for page in moved)
             for again in runs(page for page in moved if loaded[page.digest] is None):
-                loaded.update(self.read_run(again))
+                loaded.update(self._read_run_cached(again))
         self.cache.add(loaded, _extent_bytes(run))
         return loaded
 

@@ -1,7 +1,10 @@
 """From dirty pages to signature maps: a page that the volume already holds is not written again."""
 
+import functools
 from collections import defaultdict
 from concurrent.futures import Future
+from itertools import groupby
+from typing import NamedTuple
 
 import zstandard
 
@@ -9,18 +12,43 @@ from dispersal.algebra.signature import signature_each
 from dispersal.base.settings import PAGE_SIZES
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
-from dispersal.catalog.view import Page
+from dispersal.catalog.view import Inode, Page, Remapping
 from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.files.dirty import Dirty, DirtyPage
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded
+from dispersal.files.stored_copies import StoredCopies
 from dispersal.members.damage import Damage
 
 START_BYTES = 4 << 20
 LIMIT_BYTES = 12 << 20
 _BATCH_PAGES = 64
+_BATCH_BYTES = 4 << 20
 _ZEROS = bytes(max(PAGE_SIZES))
+
+
+class _Signed(NamedTuple):
+    """A dirty page, with all that can be worked out without the catalog."""
+
+    dirty: DirtyPage
+    # Without its trailing zeros; empty for a hole.
+    data: bytes
+    signature: bytes
+    digest: bytes
+    stored: bytes
+
+    def is_same_as(self, page: Page | None) -> bool:
+        """A different signature proves a change. An equal one is easy to craft, so the keyed
+        digest must confirm it."""
+        return page is not None and page.signature == self.signature and page.digest == self.digest
+
+
+class _Matches(NamedTuple):
+    # By inode and index, what the files' signature maps have now.
+    mapped: dict[tuple[int, int], Page]
+    # By digest, the pages of the batch that the volume holds.
+    known: dict[bytes, Page]
 
 
 class Stager:
@@ -30,26 +58,32 @@ class Stager:
         dirty: Dirty,
         pages: PageStore,
         packer: Packer,
-        damage: Damage,
+        copies: StoredCopies | Damage,
         compress: bool,
     ) -> None:
         self._catalog = catalog
         self._dirty = dirty
         self._pages = pages
         self._packer = packer
-        self._damage = damage
+        self._copies = (
+            StoredCopies(catalog, pages._reader, True) if isinstance(copies, Damage) else copies
+        )
         self._compress = compress
+        self._batch_pages = min(_BATCH_PAGES, _BATCH_BYTES // pages.page_bytes)
         self.pages_written = self.pages_skipped = self.bytes_skipped = 0
 
-    def stage_all(self, may_wait: bool = False) -> None:
-        """Stage as much as is dirty now: all there is, if the caller holds the lock."""
+    def stage_all(self, may_wait: bool = True) -> None:
+        """Stage as much as is dirty now: all there is, if the caller holds the lock.
+
+        Such a caller may not wait for a backend, so a page whose copy is in question is written.
+        """
         remaining = self._dirty.size_bytes
         while remaining > 0:
             with self._catalog.lock:
-                batch = self._dirty.oldest(_BATCH_PAGES)
+                batch = self._dirty.oldest(self._batch_pages)
             if not batch:
                 break
-            self._stage(batch)
+            self._stage(batch, may_wait)
             remaining -= sum(len(page.data) + 1 for page in batch)
 
     def stored_form(self, data: bytes) -> bytes:
@@ -60,63 +94,92 @@ class Stager:
     def stage_oldest(self) -> None:
         """One batch, without the page that is likely to be written again at once."""
         with self._catalog.lock:
-            batch = self._dirty.oldest(_BATCH_PAGES)
+            batch = self._dirty.oldest(self._batch_pages)
             batch = [page for page in batch if (page.ino, page.number) != self._dirty.newest]
-        self._stage(batch)
+        self._stage(batch, may_wait=True)
 
-    def _stage(self, batch: list[DirtyPage]) -> None:
+    def _stage(self, batch: list[DirtyPage], may_wait: bool) -> None:
         contents = [_without_trailing_zeros(page.data) for page in batch]
-        digests = [self._pages.digest(data) for data in contents]
-        signatures = signature_each(contents)
-        stored = [self.stored_form(data) for data in contents]
-        catalog = self._catalog
-        with catalog.lock:
-            known = catalog.storage.find_pages(digests)
-            first_new_id, new = catalog.storage.next_page_id(), list[Page]()
-            maps: dict[int, list[tuple[int, int | None]]] = defaultdict(list)
-            for dirty, data, digest, signature, form in zip(
-                batch, contents, digests, signatures, stored, strict=True
-            ):
-                if self._dirty.of(dirty.ino).get(dirty.number) is not dirty.data:
-                    continue
-                if not data:
-                    maps[dirty.ino].append((dirty.number, None))
-                    continue
-                page = known.get(digest)
-                # Signatures are linear and easy to collide, so the keyed digest must agree too.
-                if page is None or page.signature != signature:
-                    place = self._packer.add(form)
-                    page = Page(
-                        first_new_id + len(new), digest, signature, len(data), *place, len(form)
-                    )
-                    new.append(page)
-                    known[digest] = page
-                    self.pages_written += 1
-                elif self._damage.is_untrustworthy(page.stripe):
-                    # The new copy also mends every other file that shares the page.
-                    stripe_id, offset = self._packer.add(form)
-                    catalog.storage.move_page(page.id, stripe_id, offset, len(form))
-                    known[digest] = page._replace(stripe=stripe_id)
-                    self.pages_written += 1
-                else:
-                    self.pages_skipped += 1
-                    self.bytes_skipped += len(data)
-                maps[dirty.ino].append((dirty.number, page.id))
-                if (dirty.ino, dirty.number) == self._dirty.newest:
-                    self._pages.cache.add({digest: data})
-            self._record(new, maps)
+        signed = [
+            _Signed(dirty, data, signature, self._pages.digest(data), self.stored_form(data))
+            for dirty, data, signature in zip(
+                batch, contents, signature_each(contents), strict=True
+            )
+        ]
+        if may_wait and self._copies.awaits_listings:
+            with self._catalog.lock:
+                known = self._match(self._still_dirty(signed)).known
+            self._copies.look_at({page.stripe for page in known.values()})
+        with self._catalog.lock:
+            signed = self._still_dirty(signed)
+            self._record(signed, self._match(signed))
 
-    def _record(self, new: list[Page], maps: dict[int, list[tuple[int, int | None]]]) -> None:
-        catalog = self._catalog
-        with catalog.database:
-            catalog.storage.add_pages(new)
-            for ino, pages in maps.items():
-                inode = catalog.live.inode(ino)
-                assert inode is not None
-                if gained := catalog.edits.map_pages(inode.map, pages):
-                    catalog.edits.update_inode(ino, pages=inode.pages + gained)
-        for ino, pages in maps.items():
-            self._dirty.remove(ino, [number for number, _ in pages])
+    def _still_dirty(self, batch: list[_Signed]) -> list[_Signed]:
+        of = self._dirty.of
+        return [s for s in batch if of(s.dirty.ino).get(s.dirty.number) is s.dirty.data]
+
+    def _match(self, batch: list[_Signed]) -> _Matches:
+        """The signature maps decide first. Only pages that changed go on to the volume's index."""
+        live, matches = self._catalog.live, _Matches({}, {})
+        changed = []
+        for ino, group in groupby(batch, key=lambda signed: signed.dirty.ino):
+            inode, pages = self._inode(ino), list(group)
+            numbers = [signed.dirty.number for signed in pages]
+            mapped = live.pages_at(inode.map, numbers) if inode.pages else {}
+            matches.mapped.update(((ino, number), page) for number, page in mapped.items())
+            for number, signed in zip(numbers, pages, strict=True):
+                if signed.is_same_as(mapped.get(number)):
+                    matches.known[signed.digest] = mapped[number]
+                elif signed.data:
+                    changed.append(signed.digest)
+        if changed:
+            matches.known.update(self._catalog.storage.find_pages(changed))
+        return matches
+
+    def _record(self, batch: list[_Signed], matches: _Matches) -> None:
+        catalog, known = self._catalog, matches.known
+        can_rely_on = functools.cache(self._copies.can_rely_on)
+        first_new_id, new = catalog.storage.next_page_id(), dict[int, Page]()
+        changes: dict[int, list[Remapping]] = defaultdict(list)
+        for signed in batch:
+            (ino, number, _), page = signed.dirty, known.get(signed.digest)
+            if not signed.data:
+                page = None
+            elif page is None or not signed.is_same_as(page):
+                page = self._pack(signed, first_new_id + len(new))
+                new[page.id] = known[page.digest] = page
+            elif can_rely_on(page.stripe):
+                self.pages_skipped += 1
+                self.bytes_skipped += len(signed.data)
+            else:
+                # Under its old id, so that the new copy mends every file that shares the page.
+                page = known[page.digest] = self._pack(signed, page.id)
+                if page.id in new:
+                    new[page.id] = page
+                else:
+                    catalog.storage.move_page(page.id, page.stripe, page.offset, page.stored)
+            before = matches.mapped.get((ino, number))
+            if (before and before.id) != (page and page.id):
+                changes[ino].append(Remapping(number, before, page))
+            if page is not None and (ino, number) == self._dirty.newest:
+                self._pages.cache.add({signed.digest: signed.data})
+        if changes:
+            with catalog.database:
+                catalog.storage.add_pages(list(new.values()))
+                for ino, remappings in changes.items():
+                    catalog.edits.remap(self._inode(ino), remappings, self._pages.page_bytes)
+        for ino, group in groupby(batch, key=lambda signed: signed.dirty.ino):
+            self._dirty.remove(ino, [signed.dirty.number for signed in group])
+
+    def _pack(self, signed: _Signed, page_id: int) -> Page:
+        self.pages_written += 1
+        _, data, signature, digest, stored = signed
+        return Page(page_id, digest, signature, len(data), *self._packer.add(stored), len(stored))
+
+    def _inode(self, ino: int) -> Inode:
+        inode = self._catalog.live.inode(ino)
+        assert inode is not None, "a file's dirty pages go when it does"
+        return inode
 
 
 class BackgroundStager:

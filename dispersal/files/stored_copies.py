@@ -1,0 +1,75 @@
+"""Whether a page that the volume holds can be read, so that it need not be written again."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from backends.protocol import Backend, Unreachable
+from dispersal.catalog.catalog import Catalog
+from dispersal.fragments.fragment import Stripe
+from dispersal.members.member import gather
+from dispersal.stripes.read import StripeReader
+
+_REMEMBERED_STRIPES = 65536
+
+
+class StoredCopies:
+    """A fragment counts if its backend is online, nothing is noted against it, and it has been
+    seen since the volume was opened: by writing it, in a listing, or by `look_at`."""
+
+    def __init__(self, catalog: Catalog, reader: StripeReader, skip_known_pages: bool) -> None:
+        self._catalog = catalog
+        self._reader = reader
+        self._backend_set = reader.backend_set
+        self._damage = reader.damage
+        self._skips = skip_known_pages
+        self._opened_at = catalog.position.commit_id
+        # By stripe id, the fragments that `look_at` found.
+        self._seen: dict[int, frozenset[int]] = {}
+
+    @property
+    def awaits_listings(self) -> bool:
+        """Until every backend has been listed, only `look_at` can vouch for an older stripe."""
+        return self._skips and not all(member.surveyed for member in self._backend_set.online())
+
+    def can_rely_on(self, stripe_id: int) -> bool:
+        """Asks no backend."""
+        if not self._skips or self._damage.is_untrustworthy(stripe_id):
+            return False
+        is_ours = stripe_id > self._opened_at
+        if (row := self._catalog.storage.stripe(stripe_id)) is None:
+            # It is still being filled.
+            return is_ours
+        stripe, seen = row.keyed.stripe, self._seen.get(stripe_id, ())
+        present = {
+            index
+            for index, member in self._reader.holders(stripe).items()
+            if member.online and (is_ours or member.surveyed or index in seen)
+        }
+        return len(present - self._damage.of(stripe_id)) >= stripe.layout.needed
+
+    def look_at(self, stripe_ids: Iterable[int]) -> None:
+        """Ask for the length of each fragment of those that are in question. Blocks."""
+        for stripe_id in sorted(stripe_ids):
+            if stripe_id in self._seen or self.can_rely_on(stripe_id):
+                continue
+            if (row := self._catalog.storage.stripe(stripe_id)) is not None:
+                if len(self._seen) >= _REMEMBERED_STRIPES:
+                    self._seen.clear()
+                self._seen[stripe_id] = self._whole_fragments(row.keyed.stripe)
+
+    def _whole_fragments(self, stripe: Stripe) -> frozenset[int]:
+        calls = {
+            index: (member, member.call(partial(_is_whole, stripe, index)))
+            for index, member in self._reader.holders(stripe).items()
+            if member.online and not member.lagging
+        }
+        answers = gather(calls, stripe.layout.needed)
+        whole = frozenset(index for index, is_whole in answers.results.items() if is_whole)
+        silent = {i for i, error in answers.errors.items() if isinstance(error, Unreachable)}
+        if self._catalog.storage.has_stripe(stripe.id):
+            self._damage.note(stripe, calls.keys() - whole - silent)
+        return whole
+
+
+def _is_whole(stripe: Stripe, index: int, backend: Backend) -> bool:
+    return backend.get(stripe.name(index), 0, 1).object_bytes == stripe.fragment_bytes
