@@ -11,6 +11,8 @@ Buffer: TypeAlias = bytes | bytearray | memoryview
 
 # A place with no object under this prefix is not ours (an empty mount point, say).
 LABEL_PREFIX = "labels/"
+# Ends the name of what was a label, and no longer counts as one.
+RETIRED_SUFFIX = ".retired"
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,99}(/[a-z0-9][a-z0-9.-]{0,99}){1,2}")
 
@@ -125,10 +127,10 @@ class Backend(Protocol):
     def bound_to(self, label_prefix: str) -> "Backend":
         """The same backend, sharing its connections and traffic, tied to one volume and slot.
 
-        `label_prefix` is `labels/VOLUME-SLOT-`. Unless the place holds a label of that name at
-        that moment, the result's put, delete, list and discard_unfinished raise WrongBackend, as
-        does a get in place of Absent. S3 looks only before a delete. A label may be put wherever
-        no other slot's or volume's lies.
+        Unless the place holds, at that moment, a label whose name starts with `label_prefix`, the
+        result's put, delete, list and discard_unfinished raise WrongBackend, as does a get in
+        place of Absent. S3 looks only before a delete. A label with that prefix may also be put
+        where there is no label at all. `backends.binding` has the rule.
         """
 
     def failure_domain(self) -> str:
@@ -156,11 +158,11 @@ class Backend(Protocol):
         `fresh` asks for the medium itself and not a cache of it.
         """
 
-    def list(self, prefix: str, after: str = "") -> Sequence[Entry]:
+    def list(self, prefix: str, after: str = "", limit: int | None = None) -> Sequence[Entry]:
         """Every object under a folder such as `stripes/` whose name sorts after `after`.
 
-        The answer is sorted and whole, or an error. Names that fail `is_object_name` are
-        other people's files and are left out.
+        The answer is sorted and whole, or an error; with `limit`, it is the first so many. Names
+        that fail `is_object_name` are other people's files and are left out.
         """
 
     def delete(self, name: str) -> None:

@@ -1,5 +1,6 @@
 """A storage node as a backend."""
 
+import copy
 import os
 from collections.abc import Sequence
 from typing import Protocol, TypeVar, runtime_checkable
@@ -7,17 +8,21 @@ from urllib.parse import urlencode
 
 import msgspec
 
+from backends.binding import require_label
+from backends.hosts import host_domain
 from backends.node import wire
 from backends.node.address import TOKEN_VARIABLE, absolute, parse_address, read_token
 from backends.node.link import TIMEOUT_S, Link, Reply, Request, printable
 from backends.protocol import (
+    LABEL_PREFIX,
+    Absent,
     Buffer,
+    Denied,
     Entry,
     Piece,
     Space,
     StrewfsError,
     Traffic,
-    Unreachable,
     is_object_name,
 )
 
@@ -51,6 +56,12 @@ class NodeBackend:
             token_file or os.environ.get(TOKEN_VARIABLE, "")
         )
         self._token = ""
+        self._label_prefix = ""
+
+    def bound_to(self, label_prefix: str) -> "NodeBackend":
+        bound = copy.copy(self)
+        bound._label_prefix = label_prefix
+        return bound
 
     def prepare(self) -> list[str]:
         warnings = self._link.decode(self._send(Request("POST", "/v1/prepare")).body, list[str])
@@ -66,13 +77,18 @@ class NodeBackend:
                 f"node {self._address} takes objects of up to {wire.MAX_OBJECT_BYTES >> 20} MiB, "
                 f"and {name} is larger"
             )
+        self._check_label_for_old_node(putting=name)
         self._send(Request("PUT", target, views), proof)
 
     def get(self, name: str, offset: int, length: int, *, fresh: bool = False) -> Piece:
         if offset < 0 or length < 0:
             raise wire.Refused(f"node {self._address}: a range of {name} cannot be negative")
         target = f"{self._target(name)}?offset={offset}&length={length}&fresh={fresh:d}"
-        reply = self._send(Request("GET", target, (), min(length, wire.MAX_OBJECT_BYTES)))
+        try:
+            reply = self._send(Request("GET", target, (), min(length, wire.MAX_OBJECT_BYTES)))
+        except Absent:
+            self._check_label_for_old_node()
+            raise
         try:
             object_bytes = int(reply.headers.get(wire.SIZE_HEADER, ""))
         except ValueError:
@@ -82,9 +98,12 @@ class NodeBackend:
         return Piece(reply.body, object_bytes)
 
     def delete(self, name: str) -> None:
-        self._send(Request("DELETE", self._target(name)))
+        target = self._target(name)
+        self._check_label_for_old_node()
+        self._send(Request("DELETE", target))
 
     def discard_unfinished(self) -> None:
+        self._check_label_for_old_node()
         self._send(Request("POST", "/v1/discard-unfinished"))
 
     def space(self) -> Space | None:
@@ -113,42 +132,56 @@ class NodeBackend:
                 raise self._link.nonsense()
         return found
 
-    def list(self, prefix: str, after: str = "") -> Sequence[Entry]:
-        entries = []
+    def list(self, prefix: str, after: str = "", limit: int | None = None) -> Sequence[Entry]:
+        entries = self._list(prefix, after, limit, bound=True)
+        self._check_label_for_old_node()
+        return entries
+
+    def failure_domain(self) -> str:
+        return host_domain(self._address.host)
+
+    def caching_hazard(self) -> str:
+        """Every writer goes through the node, so all of them see the same caches."""
+        return ""
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _check_label_for_old_node(self, putting: str = "") -> None:
+        """The best that can be done where the node cannot check and act in one step."""
+        if self._label_prefix and not self._link.node_checks_labels:
+            names = [entry.name for entry in self._list(LABEL_PREFIX, "", None, bound=False)]
+            require_label(str(self._address), self._label_prefix, names, putting)
+
+    def _list(self, prefix: str, after: str, limit: int | None, bound: bool) -> Sequence[Entry]:
+        entries: list[Entry] = []
         for _ in range(_MAX_PAGES):
-            target = "/v1/objects?" + urlencode({"prefix": prefix, "after": after})
-            reply = self._send(Request("GET", target, (), _MAX_REPLY_BYTES))
+            query = {"prefix": prefix, "after": after}
+            if limit is not None:
+                query["limit"] = str(limit - len(entries))
+            request = Request("GET", f"/v1/objects?{urlencode(query)}", (), _MAX_REPLY_BYTES)
+            reply = self._send(request, bound=bound)
             page = self._link.decode(reply.body, wire.Listing)
             for name, size_bytes in page.entries:
                 if name <= after or not name.startswith(prefix) or not is_object_name(name):
                     raise self._link.nonsense()
                 entries.append(Entry(name, size_bytes))
                 after = name
-            if not page.more:
-                return entries
+            if not page.more or (limit is not None and len(entries) >= limit):
+                return entries[:limit]
         raise self._link.nonsense()
-
-    def bound_to(self, label_prefix: str) -> "NodeBackend":
-        return self
-
-    def failure_domain(self) -> str:
-        return ""
-
-    def caching_hazard(self) -> str:
-        return ""
-
-    def close(self) -> None:
-        self._link.close()
 
     def _target(self, name: str) -> str:
         if not is_object_name(name):
             raise wire.Refused(f"node {self._address}: {name!r} is not an object's name")
         return f"/v1/objects/{name}"
 
-    def _send(self, request: Request, proof: bytes = b"") -> Reply:
+    def _send(self, request: Request, proof: bytes = b"", bound: bool = True) -> Reply:
         headers = {"Authorization": f"Bearer {self._token or self._load_token()}"}
         if proof:
             headers[wire.PROOF_HEADER] = proof.hex()
+        if bound and self._label_prefix:
+            headers[wire.LABEL_HEADER] = self._label_prefix
         try:
             return self._link.send(request, headers)
         except wire.Unauthorised:
@@ -157,12 +190,12 @@ class NodeBackend:
 
     def _load_token(self) -> str:
         if not self._token_file:
-            raise Unreachable(
+            raise Denied(
                 f"node {self._address} needs a token; add ?token-file=PATH to its URL, "
                 f"or set ${TOKEN_VARIABLE}"
             )
         try:
             self._token = token = read_token(self._token_file)
         except StrewfsError as error:
-            raise Unreachable(f"node {self._address}: {error}") from None
+            raise Denied(f"node {self._address}: {error}") from None
         return token

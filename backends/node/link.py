@@ -1,5 +1,6 @@
 """Kept-alive HTTP connections to one node, whose answers may be hostile."""
 
+import errno
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from urllib3.exceptions import HTTPError, ProtocolError
 
 from backends.node import wire
 from backends.node.address import Address
-from backends.protocol import Buffer, Traffic, Unreachable
+from backends.protocol import Buffer, Denied, Traffic, Unreachable
 
 T = TypeVar("T")
 
@@ -45,6 +46,8 @@ class Link:
         self._address = address
         self._traffic = traffic
         self._pool = self._new_pool()
+        # Whether the node's last answer showed that it checks labels itself.
+        self.node_checks_labels = False
 
     def send(self, request: Request, headers: Mapping[str, str]) -> Reply:
         """Every route may be repeated, so a dropped connection or a busy node is tried again."""
@@ -57,6 +60,11 @@ class Link:
                     raise
                 time.sleep(pauses.pop(0))
             except (HTTPError, OSError) as error:
+                if getattr(_root_cause(error), "errno", 0) in (errno.EMFILE, errno.ENFILE):
+                    raise Denied(
+                        f"cannot connect to node {self._address}: {_cause(error)}; "
+                        "raise this process's limit (ulimit -n, LimitNOFILE=)"
+                    ) from error
                 if not (may_reconnect and isinstance(error, ProtocolError)):
                     raise Unreachable(
                         f"node {self._address} does not answer ({_cause(error)}); "
@@ -109,6 +117,7 @@ class Link:
                 decode_content=False,
             )
             outcome = response.headers.get(wire.OUTCOME_HEADER, "")
+            self.node_checks_labels = wire.LABEL_HEADER in response.headers
             done = outcome == wire.DONE and response.status == 200
             body = self._read(response, request.max_reply_bytes if done else _MAX_ERROR_BYTES)
         finally:
@@ -119,6 +128,8 @@ class Link:
         kind, status = wire.ERRORS.get(outcome, (None, 0))
         if kind is None or status != response.status:
             raise self.nonsense()
+        if kind is Unreachable:
+            kind = wire.CAUSES.get(response.headers.get(wire.CAUSE_HEADER, ""), Unreachable)
         raise kind(f"node {self._address}: {printable(body.decode(errors='replace'))}")
 
     def _read(self, response: urllib3.BaseHTTPResponse, max_bytes: int) -> bytes:
@@ -136,7 +147,12 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text[:500])
 
 
-def _cause(error: BaseException) -> str:
+def _root_cause(error: BaseException) -> BaseException:
     while deeper := error.__cause__ or error.__context__:
         error = deeper
+    return error
+
+
+def _cause(error: BaseException) -> str:
+    error = _root_cause(error)
     return printable(getattr(error, "strerror", None) or str(error) or type(error).__name__)

@@ -4,7 +4,16 @@ from typing import Annotated
 
 import msgspec
 
-from backends.protocol import Absent, BackendError, Exists, Full, Unreachable, Unreadable
+from backends.protocol import (
+    Absent,
+    BackendError,
+    Denied,
+    Exists,
+    Full,
+    Unreachable,
+    Unreadable,
+    WrongBackend,
+)
 
 MAX_OBJECT_BYTES = 64 << 20
 MAX_REQUEST_BYTES = 256 << 10
@@ -18,6 +27,11 @@ OUTCOME_HEADER = "Strewfs"
 DONE = "ok"
 SIZE_HEADER = "Strewfs-Size"
 PROOF_HEADER = "Strewfs-Proof"
+# In a request, the prefix of the label that it is bound to. In every answer, a sign that the node
+# heeds that: older nodes do not.
+LABEL_HEADER = "Strewfs-Label"
+# Tells kinds of "unreachable" apart, beside an outcome that older clients know.
+CAUSE_HEADER = "Strewfs-Cause"
 
 
 class Refused(BackendError):
@@ -28,11 +42,11 @@ class TooLarge(Refused):
     """The request is past one of the node's limits."""
 
 
-class Unauthorised(Unreachable):
+class Unauthorised(Denied):
     """The node does not know the token or the peer."""
 
 
-class Forbidden(Unreachable):
+class Forbidden(Denied):
     """The token is not good for this route."""
 
 
@@ -54,6 +68,7 @@ ERRORS: dict[str, tuple[type[BackendError], int]] = {
     "refused": (Refused, 400),
     "failed": (BackendError, 500),
 }
+CAUSES: dict[str, type[Unreachable]] = {"wrong-backend": WrongBackend, "denied": Denied}
 
 
 class Listing(msgspec.Struct, frozen=True, array_like=True):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from backends.protocol import Absent, BackendError, Entry, Exists
+from backends.protocol import Absent, BackendError, Entry, Exists, WrongBackend
 
 LABEL = "labels/test"
 NAME = "stripes/abc/one"
@@ -33,6 +33,8 @@ def noise(size_bytes, seed=0):
 
 class Conformance:
     race_count = 5
+    # False where the label is looked for only before a delete, and before a label is put.
+    binds_every_call = True
 
     def test_parts_of_any_buffer_type_are_joined_in_order(self, backend):
         words = array("I", [1, 2, 3])
@@ -204,3 +206,63 @@ class Conformance:
     def test_space_is_unknown_or_sane(self, backend):
         space = backend.space()
         assert space is None or 0 < space.free_bytes <= space.total_bytes
+
+    def test_listing_stops_at_its_limit(self, backend):
+        stored = ["stripes/a-1", "stripes/a/1", "stripes/a/2", "stripes/a0", "stripes/b/1"]
+        for name in stored:
+            backend.put(name, [b"x"])
+        for limit in range(1, len(stored) + 2):
+            assert [entry.name for entry in backend.list("stripes/", "", limit)] == stored[:limit]
+        assert backend.list("stripes/", stored[1], limit=1) == [Entry(stored[2], 1)]
+
+    def test_bound_backend_works_beside_its_label_and_shares_its_traffic(self, backend):
+        bound = backend.bound_to(LABEL[:-1])
+        bound.put(NAME, [b"data"])
+        assert (read(bound, NAME), names(bound, "stripes/")) == (b"data", [NAME])
+        bound.discard_unfinished()
+        bound.delete(NAME)
+        with pytest.raises(Absent):
+            read(bound, NAME)
+        assert bound.traffic is backend.traffic
+
+    @pytest.mark.parametrize("instead", ["labels/other", LABEL + ".retired", None])
+    def test_bound_backend_changes_nothing_once_its_label_is_gone(self, backend, instead):
+        bound = backend.bound_to(LABEL)
+        bound.put(NAME, [b"data"])
+        if instead:
+            backend.put(instead, [b"a label"])
+        backend.delete(LABEL)
+        before = backend.list("")
+        others = [
+            lambda: bound.put("commits/1", [b"new"]),
+            lambda: bound.put(NAME, [b"new"], replace=True),
+            lambda: bound.put("labels/another", [b"new"]),
+            lambda: bound.get("commits/1", 0, 1),
+            lambda: bound.list("stripes/"),
+            bound.discard_unfinished,
+        ]
+        for call in [lambda: bound.delete(NAME), *(others if self.binds_every_call else [])]:
+            with pytest.raises(WrongBackend):
+                call()
+        assert backend.list("") == before
+        assert read(backend, NAME) == b"data"
+
+    def test_bound_backend_follows_its_label_to_a_new_name(self, backend):
+        bound = backend.bound_to(LABEL)
+        bound.put(LABEL + "-2", [b"the next label"])
+        bound.delete(LABEL)
+        bound.put(NAME, [b"data"])
+        assert names(bound, "labels/") == [LABEL + "-2"]
+
+    def test_label_is_put_only_where_no_other_lies(self, backend):
+        bound = backend.bound_to("labels/ours")
+        with pytest.raises(WrongBackend):
+            bound.put("labels/ours-1", [b"a label"], replace=True)
+        backend.put(LABEL + ".retired", [b"a label"])
+        backend.delete(LABEL)
+        bound.put("labels/ours-1", [b"a label"], replace=True)
+        assert names(bound, "labels/") == ["labels/ours-1", LABEL + ".retired"]
+
+    def test_binding_keeps_the_failure_domain_and_nothing_here_is_cached(self, backend):
+        assert backend.bound_to(LABEL).failure_domain() == backend.failure_domain()
+        assert backend.caching_hazard() == ""

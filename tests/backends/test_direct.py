@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backends import buffers, direct
+from backends import buffers
+from backends.directory import direct
 from backends.buffers import BLOCK_BYTES
 from backends.directory import DirectoryBackend
 from backends.protocol import Unreachable, Unreadable

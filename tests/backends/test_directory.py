@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from backends import publish
-from backends.directory import DirectoryBackend
+from backends.directory import DirectoryBackend, publish
 from backends.protocol import Absent, Entry, Exists, Full, Unreachable, Unreadable
 from tests.backends.conformance import LABEL, NAME, Conformance, labelled, names, noise, read
 

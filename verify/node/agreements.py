@@ -76,9 +76,10 @@ class Agreements:
         with self._changed:
             return Receipt(self._case(topic).receipt.holding, agreed)
 
-    def forget(self, topic: Topic) -> None:
+    def forget(self, topic: Topic, store: Backend) -> None:
+        """`store` is the node's backend, bound as the request to delete was."""
         with self._disk_lock(topic):
-            receipts.discard(self._backend, topic)
+            receipts.discard(store, topic)
             with self._changed:
                 if case := self._cases.pop(topic, None):
                     del self._raised[case.raised_by][topic]

@@ -35,6 +35,8 @@ class Call:
     query: Mapping[str, str]
     body: memoryview
     proof: bytes
+    # Of the label that the call is bound to; empty if it is not.
+    label_prefix: str = ""
 
     def decode(self, kind: type[T]) -> T:
         try:
@@ -77,14 +79,14 @@ class Node:
             call.number("offset"),
             min(call.number("length"), wire.MAX_OBJECT_BYTES + 1),
         )
-        piece = self._backend.get(_name(call), offset, length, fresh=bool(call.number("fresh")))
+        piece = self._store(call).get(_name(call), offset, length, fresh=bool(call.number("fresh")))
         if len(piece.data) > wire.MAX_OBJECT_BYTES:
             raise Unreadable(f"{call.name} is too large to be read in one request")
         return Result(piece.data, {wire.SIZE_HEADER: str(piece.object_bytes)})
 
     def put(self, call: Call) -> Result:
         name, replace = _name(call), bool(call.number("replace"))
-        store = partial(self._backend.put, name, [call.body], replace=replace, proof=call.proof)
+        store = partial(self._store(call).put, name, [call.body], replace=replace, proof=call.proof)
         header = check_arrival(name, call.body, call.proof) if parse_name(name) else None
         if header is not None and self._agreements is not None:
             self._agreements.disperse(
@@ -97,17 +99,26 @@ class Node:
     def delete(self, call: Call) -> Result:
         # The receipt goes first: a fragment left by a crash is deleted again, a receipt never.
         if self._agreements is not None and (parsed := parse_name(_name(call))):
-            self._agreements.forget(Topic(parsed.stripe_id, parsed.is_commit))
-        self._backend.delete(_name(call))
+            self._agreements.forget(Topic(parsed.stripe_id, parsed.is_commit), self._store(call))
+        self._store(call).delete(_name(call))
         return Result()
 
     def listing(self, call: Call) -> Result:
         prefix = call.query.get("prefix", "")
         if prefix and not (prefix.endswith("/") and is_object_name(prefix + "0")):
             raise wire.Refused(f"{prefix!r} is not a folder of objects")
-        found = self._backend.list(prefix, call.query.get("after", ""))
-        entries = [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
-        return Result.of(wire.Listing(entries[: wire.MAX_LISTED], len(entries) > wire.MAX_LISTED))
+        limit = wire.MAX_LISTED
+        if "limit" in call.query:
+            limit = min(limit, call.number("limit"))
+        entries: list[tuple[str, int]] = []
+        after = call.query.get("after", "")
+        while (wanted := limit + 1 - len(entries)) > 0:
+            found = self._store(call).list(prefix, after, wanted)
+            entries += [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
+            if len(found) < wanted:
+                break
+            after = found[-1].name
+        return Result.of(wire.Listing(entries[:limit], len(entries) > limit))
 
     def space(self, call: Call) -> Result:
         found = self._backend.space()
@@ -117,17 +128,17 @@ class Node:
         return Result.of(self._backend.prepare())
 
     def discard_unfinished(self, call: Call) -> Result:
-        self._backend.discard_unfinished()
+        self._store(call).discard_unfinished()
         return Result()
 
     def challenge(self, call: Call) -> Result:
         question = call.decode(Question)
         if call.role is Role.OWNER:
-            return Result.of(answer(self._backend, question, self._stopping))
+            return Result.of(answer(self._store(call), question, self._stopping))
         if question.with_shares:
             raise wire.Forbidden("the audit token is told nothing of key shares")
         withhold = partial(self._budget.withhold, question.stride)
-        return Result.of(answer(self._backend, question, self._stopping, withhold))
+        return Result.of(answer(self._store(call), question, self._stopping, withhold))
 
     def describe(self, call: Call) -> Result:
         return Result.of(describe(self._backend, self._budget, call.decode(str)))
@@ -151,6 +162,9 @@ class Node:
         if self._agreements is None:
             raise wire.Unauthorised("has no peers; start it with --peers")
         return Result(self._agreements.exchange(call.body))
+
+    def _store(self, call: Call) -> Backend:
+        return self._backend.bound_to(call.label_prefix) if call.label_prefix else self._backend
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,7 +19,7 @@ from cheroot.workers.threadpool import ThreadPool
 
 from backends.node import wire
 from backends.node.address import Address
-from backends.protocol import BackendError, StrewfsError
+from backends.protocol import LABEL_PREFIX, BackendError, StrewfsError, is_object_name
 from verify.node.access import Role, Tokens
 from verify.node.routes import OBJECT_PATH, ROUTES, Call, Node, Result, Route
 
@@ -111,7 +111,7 @@ class _Desk:
             if not lane.acquire(blocking=False):
                 raise wire.Busy("is serving too many such requests; try again later")
             try:
-                call = Call(role, name, _query(request), _body(request), _proof(request))
+                call = Call(role, name, _query(request), _body(request), _proof(request), _label(request))
                 _reply(request, 200, wire.DONE, route.handle(self._node, call))
             finally:
                 lane.release()
@@ -123,7 +123,10 @@ class _Desk:
             )
             if outcome in ("refused", "full", "unreadable", "failed"):
                 log.warning("%s", error)
-            _reply(request, status, outcome, Result(str(error).encode(errors="replace")[:1000]))
+            causes = [cause for cause, kind in wire.CAUSES.items() if isinstance(error, kind)]
+            headers = {wire.CAUSE_HEADER: causes[0]} if causes else {}
+            text = str(error).encode(errors="replace")[:1000]
+            _reply(request, status, outcome, Result(text, headers))
 
     def _admit(self, request: Any) -> tuple[Route, str, Role]:
         path, name = request.path.decode("latin-1"), ""
@@ -226,6 +229,13 @@ def _proof(request: Any) -> bytes:
         raise wire.Refused(f"{wire.PROOF_HEADER} must be in hex") from None
 
 
+def _label(request: Any) -> str:
+    prefix: str = request.inheaders.get(wire.LABEL_HEADER.encode(), b"").decode("latin-1")
+    if prefix and not (prefix.startswith(LABEL_PREFIX) and is_object_name(prefix)):
+        raise wire.Refused(f"{wire.LABEL_HEADER} must be the start of a label's name")
+    return prefix
+
+
 def _body(request: Any) -> memoryview:
     body = memoryview(bytearray(request.rfile.remaining))
     while left := request.rfile.remaining:
@@ -242,6 +252,7 @@ def _reply(request: Any, status: int, outcome: str, result: Result) -> None:
     if request.chunked_read or request.rfile.remaining:
         request.close_connection = True
     headers = {**result.headers, wire.OUTCOME_HEADER: outcome, "Content-Length": str(len(body))}
+    headers[wire.LABEL_HEADER] = "checked"
     request.status = f"{status} {HTTPStatus(status).phrase}".encode()
     request.outheaders += [(key.encode(), value.encode()) for key, value in headers.items()]
     request.ensure_headers_sent()

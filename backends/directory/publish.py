@@ -11,8 +11,9 @@ import time
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
-from backends import direct
+from backends.directory import direct
 
 # Never waits on a FIFO and never follows a link.
 READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
@@ -61,9 +62,27 @@ def is_abandoned(entry: os.DirEntry[str]) -> bool:
     return time.time() - entry.stat(follow_symlinks=False).st_mtime > _ABANDONED_AFTER_S
 
 
-def write_durably(folder_fd: int, name: str, views: Sequence[memoryview]) -> None:
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+
+
+def hand_over(fd: int, owner: Owner) -> None:
+    try:
+        os.fchown(fd, *owner)
+    except OSError as error:
+        # exFAT, SMB and NFS with root squashed choose the owner themselves.
+        if error.errno not in _REFUSED:
+            raise
+
+
+def write_durably(
+    folder_fd: int, name: str, views: Sequence[memoryview], owner: Owner | None
+) -> None:
     fd = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder_fd)
     try:
+        if owner is not None:
+            hand_over(fd, owner)
         pending = _after(views, direct.write(fd, views))
         while pending:
             if not (written := os.writev(fd, pending[:_IOV_MAX])):
@@ -154,7 +173,8 @@ class ExclusiveRename:
             try:
                 os.link(source, target, src_dir_fd=folder_fd, dst_dir_fd=folder_fd)
             except OSError as error:
-                if error.errno not in _REFUSED:
+                # Older versions of rclone refuse a link with EIO.
+                if error.errno not in _REFUSED | {errno.EIO}:
                     raise
             else:
                 self._has_flag = False
