@@ -33,8 +33,6 @@ def noise(size_bytes, seed=0):
 
 class Conformance:
     race_count = 5
-    # False where the label is looked for only before a delete, and before a label is put.
-    binds_every_call = True
 
     def test_parts_of_any_buffer_type_are_joined_in_order(self, backend):
         words = array("I", [1, 2, 3])
@@ -206,6 +204,11 @@ class Conformance:
     def test_space_is_unknown_or_sane(self, backend):
         space = backend.space()
         assert space is None or 0 < space.free_bytes <= space.total_bytes
+
+
+class BindingConformance:
+    # False where the label is looked for only before a delete, and before a label is put.
+    binds_every_call = True
 
     def test_listing_stops_at_its_limit(self, backend):
         stored = ["stripes/a-1", "stripes/a/1", "stripes/a/2", "stripes/a0", "stripes/b/1"]

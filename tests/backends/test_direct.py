@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends import buffers
-from backends.directory import direct
 from backends.buffers import BLOCK_BYTES
-from backends.directory import DirectoryBackend
+from backends.directory import DirectoryBackend, direct
 from backends.protocol import Unreachable, Unreadable
 from tests.backends.conformance import NAME, labelled, names, noise
 

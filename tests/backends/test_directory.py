@@ -11,7 +11,16 @@ import pytest
 
 from backends.directory import DirectoryBackend, publish
 from backends.protocol import Absent, Entry, Exists, Full, Unreachable, Unreadable
-from tests.backends.conformance import LABEL, NAME, Conformance, labelled, names, noise, read
+from tests.backends.conformance import (
+    LABEL,
+    NAME,
+    BindingConformance,
+    Conformance,
+    labelled,
+    names,
+    noise,
+    read,
+)
 
 
 @pytest.fixture
@@ -51,7 +60,7 @@ def syncs(root, monkeypatch):
     return seen
 
 
-class TestDirectory(Conformance):
+class TestDirectory(Conformance, BindingConformance):
     pass
 
 

@@ -5,7 +5,16 @@ import pytest
 
 from backends.directory import DirectoryBackend
 from backends.protocol import Exists, Full, Unreachable
-from tests.backends.conformance import LABEL, NAME, Conformance, labelled, names, noise, read
+from tests.backends.conformance import (
+    LABEL,
+    NAME,
+    BindingConformance,
+    Conformance,
+    labelled,
+    names,
+    noise,
+    read,
+)
 from tests.support.exfat import exfat, mounted_exfat, why_unavailable  # noqa: F401
 
 pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable() or "")
@@ -22,7 +31,7 @@ def backend(shared_disk):
     return labelled(DirectoryBackend(shared_disk / os.urandom(4).hex()))
 
 
-class TestExfat(Conformance):
+class TestExfat(Conformance, BindingConformance):
     pass
 
 

@@ -14,7 +14,15 @@ from backends.directory import DirectoryBackend
 from backends.node import NodeBackend, wire
 from backends.node.address import parse_address
 from backends.protocol import Absent, Full, StrewfsError, Unreachable, Unreadable
-from tests.backends.conformance import NAME, Conformance, labelled, names, noise, read
+from tests.backends.conformance import (
+    NAME,
+    BindingConformance,
+    Conformance,
+    labelled,
+    names,
+    noise,
+    read,
+)
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import free_ports, node_threads
 
@@ -39,7 +47,7 @@ def backend(served):
         yield labelled(backend)
 
 
-class TestNode(Conformance):
+class TestNode(Conformance, BindingConformance):
     pass
 
 

@@ -110,14 +110,8 @@ class Node:
         limit = wire.MAX_LISTED
         if "limit" in call.query:
             limit = min(limit, call.number("limit"))
-        entries: list[tuple[str, int]] = []
-        after = call.query.get("after", "")
-        while (wanted := limit + 1 - len(entries)) > 0:
-            found = self._store(call).list(prefix, after, wanted)
-            entries += [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
-            if len(found) < wanted:
-                break
-            after = found[-1].name
+        found = self._store(call).list(prefix, call.query.get("after", ""))
+        entries = [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
         return Result.of(wire.Listing(entries[:limit], len(entries) > limit))
 
     def space(self, call: Call) -> Result:

@@ -111,7 +111,9 @@ class _Desk:
             if not lane.acquire(blocking=False):
                 raise wire.Busy("is serving too many such requests; try again later")
             try:
-                call = Call(role, name, _query(request), _body(request), _proof(request), _label(request))
+                call = Call(
+                    role, name, _query(request), _body(request), _proof(request), _label(request)
+                )
                 _reply(request, 200, wire.DONE, route.handle(self._node, call))
             finally:
                 lane.release()
