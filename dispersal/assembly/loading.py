@@ -4,6 +4,7 @@ import contextlib
 import logging
 
 from backends.protocol import StrewfsError
+from dispersal.base.progress import Progress, no_progress
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog, Position
 from dispersal.catalog.database import CatalogFailed, Database
@@ -26,7 +27,11 @@ class CatalogLost(StrewfsError):
 
 
 def load_catalog(
-    reader: StripeReader, state: LocalState, held: Lease | None, world: World
+    reader: StripeReader,
+    state: LocalState,
+    held: Lease | None,
+    world: World,
+    progress: Progress = no_progress,
 ) -> tuple[Catalog, Chain, Route]:
     cached = state.take_cached_catalog()
     try:

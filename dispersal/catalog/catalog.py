@@ -14,11 +14,18 @@ from dispersal.fragments.coder import KeyedStripe
 from dispersal.fragments.fragment import term_of
 
 
-class Checkpoint(msgspec.Struct, frozen=True):
+class Checkpoint(msgspec.Struct, frozen=True, omit_defaults=True):
     """An image of the catalog as it stood after commit `commit_id`."""
 
     commit_id: int
     manifest: KeyedStripe
+    # The one before, which shares no stripe with this one. It has no earlier one of its own.
+    earlier: "Checkpoint | None" = None
+
+    @property
+    def kept(self) -> tuple["Checkpoint", ...]:
+        """Those that stay on the backends while this one is the newest, newest first."""
+        return (self,) if self.earlier is None else (self, self.earlier)
 
 
 class Position(msgspec.Struct, frozen=True):
@@ -48,6 +55,18 @@ class Catalog:
         self.digest_key = self.database.meta("digest_key", bytes) or b""
         self.logical_bytes = self.position.logical_bytes
         self._next_id = self.position.next_id
+
+    @property
+    def oldest_needed_commit_id(self) -> int:
+        """Every commit with a higher id is needed to get from a kept checkpoint to the head."""
+        return self.checkpoint.kept[-1].commit_id if self.checkpoint else 0
+
+    def add_logical_bytes(self, delta: int) -> None:
+        self.logical_bytes += delta
+
+    def close(self, *, save: bool = False) -> None:
+        """`save` says that the catalog is exactly the state of an acknowledged commit."""
+        self.database.close()
 
     def view(self, epoch: int) -> View:
         return self.live if epoch == LIVE else View(self.database, epoch)

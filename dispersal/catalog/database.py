@@ -13,6 +13,7 @@ import msgspec
 
 from backends.protocol import StrewfsError
 from dispersal.base.envelope import Malformed
+from dispersal.catalog import schema
 from dispersal.catalog.memo import Memo
 
 T = TypeVar("T")
@@ -21,27 +22,12 @@ _CACHE_KIB = 48 * 1024
 _WAL_PAGES = 4000
 _ROWS_PER_STATEMENT = 64
 _LOCAL_FAULTS = (apsw.FullError, apsw.IOError, apsw.CorruptError, apsw.NotADBError)
-_TEXT_OF_SCHEMA = "SELECT name, sql FROM sqlite_schema ORDER BY name"
 # Two bytes of SQLite's header say whether the file is in WAL mode. An image never is.
 _WAL_FLAGS, _NOT_WAL = slice(18, 20), b"\1\1"
 
 
 class CatalogFailed(StrewfsError):
     """The local copy of the catalog can no longer be trusted. The backends are not affected."""
-
-
-@functools.cache
-def _empty_image() -> bytes:
-    connection = apsw.Connection(":memory:")
-    connection.execute(Path(__file__).with_name("schema.sql").read_text())
-    return bytes(connection.serialize("main"))
-
-
-@functools.cache
-def _expected_schema() -> list[Any]:
-    connection = apsw.Connection(":memory:")
-    connection.deserialize("main", _empty_image())
-    return connection.execute(_TEXT_OF_SCHEMA).fetchall()
 
 
 @functools.cache
@@ -81,15 +67,16 @@ class Database:
                 "PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON;"
                 f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA wal_autocheckpoint = {_WAL_PAGES}"
             )
-            if self.rows(_TEXT_OF_SCHEMA) != _expected_schema():
-                raise Malformed("the catalog does not have the tables of this format version")
+            with self:
+                for statement in schema.missing_statements(self.rows(schema.LISTING)):
+                    self.rows(statement)
         except (apsw.Error, UnicodeError) as error:
             self._connection.close()
             raise Malformed(f"the catalog is not a valid database ({error})") from None
 
     @classmethod
     def empty(cls, path: Path | None) -> "Database":
-        return cls(path, [_empty_image()])
+        return cls(path, [schema.empty_image()])
 
     def rows(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
         with self.lock:

@@ -48,11 +48,12 @@ class Committer:
         packer: Packer,
         lease: Lease,
         admission: WriteAdmission,
-        stage: Callable[[], None],
+        stage: Callable[[bool], None],
         acknowledge: Callable[[int, bytes], None],
         world: World,
     ) -> None:
-        """`stage` puts every dirty page into the catalog; `acknowledge` hears of each commit."""
+        """`stage` puts every dirty page into the catalog, and is told whether it may wait for a
+        backend. `acknowledge` hears of each commit."""
         self._catalog = catalog
         self._reader = reader
         self._backend_set = reader.backend_set
@@ -81,8 +82,13 @@ class Committer:
         with self._turn:
             self._sync(always, freeze=False)
 
-    def checkpoint(self, is_sound: Callable[[Stripe], bool], *, shrink: bool = False) -> None:
-        """Write the catalog's image. One at a time; commits go on meanwhile."""
+    def checkpoint(
+        self, is_sound: Callable[[Stripe], bool], *, shrink: bool = False, both: bool = False
+    ) -> None:
+        """Write the catalog's image. One at a time; commits go on meanwhile.
+
+        `both` replaces the earlier checkpoint too, so that no commit so far is needed any more.
+        """
         with self._turn:
             try:
                 self._sync(always=True, freeze=True, shrink=shrink)
@@ -141,7 +147,7 @@ class Committer:
         try:
             self._send_cut()
             # Most of the staging happens here, outside the lock; the rest inside.
-            self._stage()
+            self._stage(True)
             if (
                 len(self._backend_set.settings.slot_records)
                 > self._backend_set.settings.layout.width
@@ -152,7 +158,7 @@ class Committer:
                         self._packer.seal()
                 self._packer.reroute()
             with self._catalog.lock:
-                self._stage()
+                self._stage(False)
                 if always or self._catalog.database.pending_changes:
                     self._cut_journal(freeze, shrink)
             self._send_cut()
