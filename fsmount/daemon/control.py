@@ -1,12 +1,10 @@
-"""The control socket, through which commands reach a running mount. Only its owner can."""
+"""How commands reach a running mount through its control socket. Only its owner can."""
 
 import contextlib
-import logging
 import os
 import socket
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,102 +13,14 @@ import msgspec
 
 from backends.protocol import StrewfsError
 from dispersal.base.process import start_time
-from dispersal.base.progress import Cancelled, Progress, no_progress
-from dispersal.base.text import printable
-from dispersal.local.directories import private_directory, state_root
+from dispersal.base.progress import Progress, no_progress
+from fsmount.daemon import control_wire as wire
+from fsmount.daemon.control_wire import Failure, Greeting, Step
 from fsmount.daemon.mount_table import Mounted, strewfs_mounts
 from fsmount.requests import Outcome, Request
 
-log = logging.getLogger(__name__)
-
 _GREETING_S = 5.0
 _FINISHING_S = 300.0
-
-
-class Greeting(msgspec.Struct, frozen=True):
-    """What a mount says first on every connection."""
-
-    pid: int
-    mountpoint: bytes
-    volume_file: bytes
-    device: str
-    # Mounted without `ro`, whether or not it could take the lease.
-    wants_to_write: bool
-    # The snapshot at its root, or 0.
-    epoch: int
-
-
-class _Step(msgspec.Struct, frozen=True, tag=True):
-    task: str
-    done: int
-    total: int
-
-
-class _Failure(msgspec.Struct, frozen=True, tag=True):
-    text: str
-
-
-class Server:
-    def __init__(
-        self, volume: bytes, greeting: Greeting, answer: Callable[[Request, Progress], Outcome]
-    ) -> None:
-        self._greeting = greeting
-        self._answer = answer
-        self._peers: set[socket.socket] = set()
-        self._closing = False
-        self._path = private_directory(_directory()) / f"{volume.hex()}-{greeting.pid}"
-        self._path.unlink(missing_ok=True)
-        self._socket = socket.socket(socket.AF_UNIX)
-        with _short(self._path) as address:
-            self._socket.bind(address)
-        self._socket.listen()
-        threading.Thread(target=self._accept, name="control", daemon=True).start()
-
-    def stop_work(self) -> None:
-        """Requests under way are cancelled at their next step."""
-        self._closing = True
-
-    def close(self, failure: str) -> None:
-        """Tell those who wait how the mount ended."""
-        self._path.unlink(missing_ok=True)
-        for peer in list(self._peers):
-            with contextlib.suppress(OSError):
-                _send(peer, _Failure(printable(failure)) if failure else Outcome())
-
-    def _accept(self) -> None:
-        while True:
-            with contextlib.suppress(OSError):
-                peer, _ = self._socket.accept()
-                threading.Thread(
-                    target=self._serve, args=(peer,), name="control", daemon=True
-                ).start()
-
-    def _serve(self, peer: socket.socket) -> None:
-        with peer, contextlib.suppress(OSError, EOFError, msgspec.DecodeError):
-            self._peers.add(peer)
-            try:
-                _send(peer, self._greeting)
-                request: Request = _receive(peer, Request)
-            finally:
-                self._peers.discard(peer)
-            _send(peer, self._outcome(peer, request))
-
-    def _outcome(self, peer: socket.socket, request: Request) -> Outcome | _Failure:
-        def progress(task: str, done: int, total: int) -> None:
-            if self._closing:
-                raise Cancelled
-            try:
-                _send(peer, _Step(task, done, total))
-            except OSError:
-                raise Cancelled from None
-
-        try:
-            return self._answer(request, progress)
-        except (StrewfsError, OSError) as error:
-            return _Failure(printable(str(error)))
-        except Exception as error:
-            log.exception("%s met a bug", type(request).__name__)
-            return _Failure(printable(f"the mount met a bug ({error!r}); its log has more"))
 
 
 @dataclass(frozen=True)
@@ -126,7 +36,7 @@ class LocalMount:
 
     def ask(self, request: Request, progress: Progress = no_progress) -> Outcome:
         with self.connected() as peer:
-            _send(peer, request)
+            peer.sendall(wire.frame(request))
             return _await_outcome(peer, progress)
 
     @contextlib.contextmanager
@@ -159,10 +69,10 @@ class LocalMount:
 
 def _await_outcome(peer: socket.socket, progress: Progress = no_progress) -> Outcome:
     while True:
-        match _receive(peer, _Step | _Failure | Outcome):
-            case _Step(task, done, total):
+        match _receive(peer, Step | Failure | Outcome):
+            case Step(task, done, total):
                 progress(task, done, total)
-            case _Failure(text):
+            case Failure(text):
                 raise StrewfsError(text)
             case Outcome() as outcome:
                 return outcome
@@ -171,10 +81,12 @@ def _await_outcome(peer: socket.socket, progress: Progress = no_progress) -> Out
 def local_mounts(volume: bytes = b"") -> list[LocalMount]:
     """The mounts of `volume`, or of any, the writing one first.
 
+    Copies of a volume have its id too; `finding.mounts_of` tells them apart.
+
     Plain `umount` returns before its process has finished, so such a process is waited for.
     """
     found = []
-    for path in sorted(_directory().glob(f"{volume.hex()}*-*")):
+    for path in sorted(wire.socket_directory().glob(f"{volume.hex()}*-*")):
         try:
             with _connect(path) as (_, greeting):
                 mount = LocalMount(greeting, path)
@@ -202,34 +114,15 @@ def _shares_our_mounts(pid: int) -> bool:
         return True
 
 
-def _directory() -> Path:
-    return state_root() / "mounts"
-
-
-@contextlib.contextmanager
-def _short(path: Path) -> Iterator[str]:
-    """A socket's address holds 107 bytes, and a state directory's path may be longer."""
-    fd = os.open(path.parent, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{fd}/{path.name}"
-    finally:
-        os.close(fd)
-
-
 @contextlib.contextmanager
 def _connect(path: Path) -> Iterator[tuple[socket.socket, Greeting]]:
     with socket.socket(socket.AF_UNIX) as peer:
         peer.settimeout(_GREETING_S)
-        with _short(path) as address:
+        with wire.short_address(path) as address:
             peer.connect(address)
         greeting = _receive(peer, Greeting)
         peer.settimeout(None)
         yield peer, greeting
-
-
-def _send(peer: socket.socket, message: object) -> None:
-    data = msgspec.msgpack.encode(message)
-    peer.sendall(len(data).to_bytes(4, "little") + data)
 
 
 def _receive(peer: socket.socket, kind: Any) -> Any:
@@ -241,4 +134,5 @@ def _receive(peer: socket.socket, kind: Any) -> Any:
             data += piece
         return data
 
-    return msgspec.msgpack.decode(exactly(int.from_bytes(exactly(4), "little")), type=kind)
+    length = int.from_bytes(exactly(wire.LENGTH_BYTES), "little")
+    return msgspec.msgpack.decode(exactly(length), type=kind)

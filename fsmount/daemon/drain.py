@@ -5,10 +5,11 @@ for the answers. So it is asked until a round begins with no write under way and
 """
 
 import logging
-import threading
-import time
 
-from fsmount.daemon.mount_table import MountShell
+import trio
+
+from fsmount.daemon.mount_shell import MountShell
+from fsmount.daemon.tasks import in_worker
 from fsmount.fuse.handles import Handles
 
 log = logging.getLogger(__name__)
@@ -16,24 +17,17 @@ log = logging.getLogger(__name__)
 _ROUND_S = 0.1
 
 
-def drain(handles: Handles, shell: MountShell, patience_s: float) -> None:
-    """Needs the loop to be running. A program that never stops writing uses up the patience."""
-    deadline = time.monotonic() + patience_s
-
-    def ask_until_quiet() -> None:
-        while handles.writers and time.monotonic() < deadline:
+async def drain(handles: Handles, shell: MountShell, patience_s: float) -> None:
+    """Needs requests to be served. A program that never stops writing uses up the patience."""
+    with trio.move_on_after(patience_s):
+        while handles.writers:
             ended = handles.writes_ended
-            shell.write_back()
-            time.sleep(_ROUND_S)
+            # Older kernels do wait, for as long as a backend hangs.
+            await in_worker(shell.write_back, patience_s=0)
+            await trio.sleep(_ROUND_S)
             if handles.writes_begun == ended:
                 break
-
-    # Older kernels do wait, for as long as a backend hangs.
-    asking = threading.Thread(target=ask_until_quiet, name="drain", daemon=True)
-    asking.start()
-    asking.join(patience_s)
-    if time.monotonic() >= deadline:
-        log.warning(
-            "open files were still being written after %.0f s; going on without the rest",
-            patience_s,
-        )
+        return
+    log.warning(
+        "open files were still being written after %.0f s; going on without the rest", patience_s
+    )

@@ -1,13 +1,11 @@
 """The system's table of mounts, and the programs that change it."""
 
-import contextlib
 import errno
 import os
 import re
 import shutil
 import subprocess
-import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote, unquote_to_bytes
 
@@ -15,7 +13,7 @@ from backends.protocol import StrewfsError
 
 # A fixed path, because the user's may lead through the very mount in question.
 _TOOLS = "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin:/run/wrappers/bin"
-_ENVIRONMENT = {"LC_ALL": "C", "PATH": _TOOLS}
+TOOL_ENVIRONMENT = {"LC_ALL": "C", "PATH": _TOOLS}
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,19 +22,25 @@ class Mounted:
     volume_file: Path
     # As `major:minor`.
     device: str
+    # A remount changes these, and it is still the same mount.
+    read_only: bool = field(default=False, compare=False)
+    owner_uid: int = field(default=0, compare=False)
 
 
 def strewfs_mounts() -> list[Mounted]:
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         fields = line.split(b" ")
-        kind, source = fields[fields.index(b"-") + 1 :][:2]
+        kind, source, options = fields[fields.index(b"-") + 1 :][:3]
         if kind == b"fuse.strewfs":
+            owner = re.search(rb"user_id=(\d+)", options)
             found.append(
                 Mounted(
                     _path(fields[4]),
                     Path(os.fsdecode(unquote_to_bytes(source))),
                     fields[2].decode(),
+                    read_only=options.startswith(b"ro"),
+                    owner_uid=int(owner[1]) if owner else 0,
                 )
             )
     return found
@@ -66,49 +70,6 @@ def detach(mountpoint: Path, *, lazy: bool = False) -> str:
     return _run("fusermount3", "-uz" if lazy else "-u", "--", str(mountpoint))
 
 
-class MountShell:
-    """Syncs and detaches for a mount's own process, and ends along with it.
-
-    That process must not wait on its own mount. Nor can it start a program once it has files open
-    on backends, since the child would flush them to a disk that may hang. So this starts first.
-    """
-
-    _SCRIPT = """trap '' TERM INT HUP
-        while read -r verb; do
-            case $verb in
-                sync) sync -f -- "$1"; stat -f -- "$1" >/dev/null ;;
-                detach) fusermount3 -uz -- "$1" ;;
-            esac
-            echo
-        done"""
-
-    def __init__(self, mountpoint: Path) -> None:
-        self.mountpoint = mountpoint
-        self._turn = threading.Lock()
-        self._shell = subprocess.Popen(
-            ["/bin/sh", "-c", self._SCRIPT, "strewfs-valet", mountpoint],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            env=_ENVIRONMENT,
-            cwd="/",
-        )
-
-    def write_back(self) -> None:
-        """Have the kernel send dirty pages. The `stat` queues behind them, so they have arrived."""
-        self._ask(b"sync\n")
-
-    def detach(self) -> None:
-        self._ask(b"detach\n")
-
-    def _ask(self, line: bytes) -> None:
-        assert self._shell.stdin and self._shell.stdout
-        with self._turn, contextlib.suppress(BrokenPipeError):
-            self._shell.stdin.write(line)
-            self._shell.stdout.read(1)
-
-
 def _run(program: str, *arguments: str) -> str:
     if (path := shutil.which(program, path=_TOOLS)) is None:
         raise StrewfsError(f"{program} is missing; install the fuse3 and coreutils packages")
@@ -116,11 +77,11 @@ def _run(program: str, *arguments: str) -> str:
         [path, *arguments],
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        env=_ENVIRONMENT,
+        env=TOOL_ENVIRONMENT,
         cwd="/",
     )
     return (done.stderr.decode(errors="replace").strip() or "failed") if done.returncode else ""
 
 
-def _path(field: bytes) -> Path:
-    return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))
+def _path(escaped: bytes) -> Path:
+    return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), escaped)))

@@ -1,33 +1,40 @@
-"""One mount from start to end: serving the kernel, and leaving with everything durable."""
+"""One mount from start to end: its tree of tasks, and leaving with everything durable.
+
+docs/tasks.md draws the tree.
+"""
 
 import contextlib
+import importlib
 import logging
 import os
 import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pyfuse3
+import trio
 
 from backends.protocol import StrewfsError
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.commits.admission import Refused
 from dispersal.members import space
-from fsmount.daemon import mount_table, tuning
-from fsmount.daemon.background import Background
-from fsmount.daemon.control import Greeting, Server
+from fsmount.daemon import attaching, duties, mount_table, tuning
+from fsmount.daemon.control_server import ControlServer
+from fsmount.daemon.control_wire import Greeting
 from fsmount.daemon.drain import drain
 from fsmount.daemon.mount_options import MountOptions
-from fsmount.daemon.mount_table import Mounted, MountShell
+from fsmount.daemon.mount_shell import MountShell
+from fsmount.daemon.mount_table import Mounted
+from fsmount.daemon.tasks import in_worker
+from fsmount.fuse.bridge import Activity
 from fsmount.fuse.invalidation import Invalidator
-from fsmount.fuse.loop import Loop
 from fsmount.fuse.operations import Operations
+from fsmount.fuse.serving import RequestLoop
 from fsmount.perform import perform
 from fsmount.requests import CreateSnapshot, Outcome, Request
-from verify.ledger import recall_damage
+from verify.ledger import recall_damage, remember_damage
 
 log = logging.getLogger(__name__)
 
@@ -41,122 +48,169 @@ def serve(
     volume: Volume, path: Path, shell: MountShell, options: MountOptions, ready: Callable[[], None]
 ) -> None:
     """Returns once unmounted and durable. Closes `volume`."""
-    mountpoint = shell.mountpoint
-    server, failure = None, "the mount failed; its log has more"
     try:
-        with contextlib.ExitStack() as stack:
-            stack.callback(_close, volume)
-            root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
-            operations = Operations(volume, root, xattrs=options.xattrs)
-            space.measure(volume.backend_set)
-            recall_damage(volume)
-            entry = _mount(operations, path, mountpoint, options, read_only=volume.writer is None)
-            stack.callback(_leave_kernel, entry, shell)
-            paths = (os.fsencode(mountpoint), os.fsencode(path))
-            greeting = Greeting(
-                os.getpid(), *paths, entry.device, not options.read_only, root.epoch
-            )
-
-            def answer(request: Request, progress: Progress) -> Outcome:
-                if isinstance(request, CreateSnapshot):
-                    drain(operations.handles, shell, _SNAPSHOT_DRAIN_S)
-                return perform(request, volume, path, progress)
-
-            try:
-                server = Server(volume.settings.volume, greeting, answer)
-                stack.callback(server.stop_work)
-            except (OSError, StrewfsError) as error:
-                log.warning("commands will not be able to reach this mount: %s", error)
-            background = Background(volume, operations.activity)
-            stack.callback(background.stop)
-            if volume.writer is not None:
-                background.start_writing(volume.writer, scrub=options.scrub)
-            elif volume.follower is not None:
-                changes = volume.follower.subscribe()
-                background.start_following(Invalidator(operations.nodes, changes))
-            _run(operations, entry, shell, ready)
-        failure = ""
-    except StrewfsError as error:
-        failure = str(error)
+        session = _Session(volume, path, shell, options, ready)
+    except BaseException:
+        volume.close()
         raise
-    finally:
-        if server is not None:
-            server.close(failure)
+    if failure := trio.run(session.run):
+        raise failure
 
 
-def _mount(
-    operations: Operations, path: Path, mountpoint: Path, options: MountOptions, read_only: bool
-) -> Mounted:
-    name = mount_table.source_name(path)
-    flags = {"default_permissions", "noatime", "subtype=strewfs", f"fsname={name}"}
-    flags |= options.kernel_flags | ({"ro"} if read_only else set())
-    try:
-        pyfuse3.init(operations, str(mountpoint), flags)
-    except RuntimeError:
-        hint = ", and /etc/fuse.conf must say user_allow_other" * ("allow_other" in flags)
-        raise StrewfsError(
-            f"cannot mount on {mountpoint}: you need fuse3 installed, access to /dev/fuse and "
-            f"to the mount point{hint}"
-        ) from None
-    return [each for each in mount_table.strewfs_mounts() if each.mountpoint == mountpoint][-1]
+class _Session:
+    """Making one mounts. Programs then wait until it runs."""
 
+    def __init__(
+        self,
+        volume: Volume,
+        path: Path,
+        shell: MountShell,
+        options: MountOptions,
+        ready: Callable[[], None],
+    ) -> None:
+        self._volume = volume
+        self._path = path
+        self._shell = shell
+        self._options = options
+        self._ready = ready
+        self._root = volume.view(
+            None if options.snapshot is None else os.fsencode(options.snapshot)
+        )
+        self._loop, self._activity, self._started = RequestLoop(), Activity(), trio.Event()
+        self._operations = Operations(
+            volume,
+            self._root,
+            self._loop.result_of,
+            self._activity,
+            self._started.set,
+            xattrs=options.xattrs,
+        )
+        self._control = ControlServer(volume.settings.volume, self._greeting, self._answer)
+        space.measure(volume.backend_set)
+        recall_damage(volume)
+        self._entry = self._enter_kernel()
 
-def _leave_kernel(entry: Mounted, shell: MountShell) -> None:
-    # By now the path may be another mount's, which libfuse would unmount all the same.
-    pyfuse3.close(unmount=False)
-    if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
-        shell.detach()
+    async def run(self) -> Exception | None:
+        """Returns what went wrong, which would otherwise come out wrapped in groups."""
+        failure = None
+        async with trio.open_nursery() as lifetime:
+            # It outlasts the rest, since commands find a mount that is ending through it.
+            await lifetime.start(self._control.run, name="control")
+            for stage in (self._serve, self._control.stop_work, self._leave_kernel, self._close):
+                try:
+                    await stage()
+                except Exception as error:
+                    failure = failure or error
+            await self._control.say_farewell(_as_text(failure))
+            lifetime.cancel_scope.cancel()
+        return failure
 
+    async def _serve(self) -> None:
+        async with trio.open_nursery() as serving:
+            await serving.start(self._await_signal, serving.cancel_scope, name="signals")
+            serving.start_soon(self._announce, name="announce")
+            self._start_duties(serving)
+            await self._loop.run()
+            serving.cancel_scope.cancel()
 
-def _run(
-    operations: Operations, entry: Mounted, shell: MountShell, ready: Callable[[], None]
-) -> None:
-    loop = Loop()
+    def _start_duties(self, serving: trio.Nursery) -> None:
+        volume = self._volume
+        poll_s = duties.poll_interval_s(volume.backend_set.urls)
+        if volume.writer is not None:
+            serving.start_soon(duties.keep_writing, volume.writer, poll_s, name="writing")
+            serving.start_soon(self._scrub, name="scrub")
+        elif volume.follower is not None:
+            invalidator = Invalidator(self._operations.nodes, volume.follower.subscribe())
+            serving.start_soon(duties.keep_following, volume, invalidator, poll_s, name="following")
 
-    async def announce() -> None:
-        tuning.widen_read_ahead(entry.device)
-        ready()
+    async def _scrub(self) -> None:
+        # Loading the scrubber takes a while, and programs should not wait for it.
+        await trio.sleep(1)
+        await in_worker(partial(importlib.import_module, "verify.scrubbing.service"))
+        from verify.scrubbing.service import Plan, keep_scrubbing
 
-    def leave() -> None:
-        log.info("unmounting, on a signal")
-        drain(operations.handles, shell, _LAST_DRAIN_S)
-        loop.stop()
+        plan = Plan(checking=self._options.scrub)
+        await keep_scrubbing(self._volume, plan, self._activity.is_busy)
 
-    # As a task, since the kernel resets the read-ahead when it gets our first answer.
-    operations.on_start = lambda: loop.start(announce)
-    with _on_signal(leave):
-        loop.run()
+    async def _announce(self) -> None:
+        # Not sooner, since the kernel resets the read-ahead when it gets our first answer.
+        await self._started.wait()
+        tuning.widen_read_ahead(self._entry.device)
+        self._ready()
 
-
-@contextlib.contextmanager
-def _on_signal(action: Callable[[], None]) -> Iterator[None]:
-    """Runs `action` on a thread at the first signal. No later one cuts the last sync short."""
-    heard, told = os.pipe()
-    os.set_blocking(told, False)
-
-    def listen() -> None:
-        os.read(heard, 1)
-        action()
-
-    # Python's own handlers run on the main thread only, which a signal need not wake.
-    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
-    for number in _SIGNALS:
-        signal.signal(number, lambda number, frame: None)
-    threading.Thread(target=listen, name="signals", daemon=True).start()
-    try:
-        yield
-    finally:
+    async def _await_signal(
+        self, serving: trio.CancelScope, task_status: trio.TaskStatus[None]
+    ) -> None:
+        # These come back with the receiver's end, so no later signal cuts the last sync short.
         for number in _SIGNALS:
-            signal.signal(number, signal.SIG_IGN)
+            signal.signal(number, lambda number, frame: None)
+        with trio.open_signal_receiver(*_SIGNALS) as signals:
+            task_status.started()
+            await anext(signals)
+        log.info("unmounting, on a signal")
+        await drain(self._operations.handles, self._shell, _LAST_DRAIN_S)
+        serving.cancel()
 
+    def _greeting(self) -> Greeting:
+        return Greeting(
+            os.getpid(),
+            os.fsencode(self._entry.mountpoint),
+            os.fsencode(self._path),
+            self._entry.device,
+            not self._options.read_only,
+            self._root.epoch,
+            tuple(map(os.fsencode, self._volume.backend_set.urls)),
+        )
 
-def _close(volume: Volume) -> None:
-    deadline = time.monotonic() + _LAST_SYNC_S
-    while volume.writer and volume.writer.has_changes and not volume.admission.closed:
+    async def _answer(self, request: Request, progress: Progress) -> Outcome:
+        if isinstance(request, CreateSnapshot):
+            await drain(self._operations.handles, self._shell, _SNAPSHOT_DRAIN_S)
+        return await in_worker(partial(perform, request, self._volume, self._path, progress))
+
+    def _enter_kernel(self) -> Mounted:
+        source, mountpoint = mount_table.source_name(self._path), self._shell.mountpoint
+        flags = self._options.kernel_flags | ({"ro"} if self._volume.writer is None else set())
+        try:
+            if (device := attaching.mount_device(source, mountpoint, flags)) is not None:
+                pyfuse3.init(self._operations, f"/dev/fd/{device}", set())
+            else:
+                flags |= {"default_permissions", "noatime", "subtype=strewfs", f"fsname={source}"}
+                pyfuse3.init(self._operations, str(mountpoint), flags)
+        except RuntimeError:
+            hint = ", and /etc/fuse.conf must say user_allow_other" * ("allow_other" in flags)
+            raise StrewfsError(
+                f"cannot mount on {mountpoint}: you need fuse3 installed, access to /dev/fuse and "
+                f"to the mount point{hint}"
+            ) from None
+        return [each for each in mount_table.strewfs_mounts() if each.mountpoint == mountpoint][-1]
+
+    async def _leave_kernel(self) -> None:
+        entry = self._entry
+        # By now the path may be another mount's, which libfuse would unmount all the same.
+        pyfuse3.close(unmount=False)
+        if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
+            await in_worker(self._shell.detach)
+
+    async def _close(self) -> None:
+        volume, deadline = self._volume, trio.current_time() + _LAST_SYNC_S
+        try:
+            while not await in_worker(self._try_sync) and trio.current_time() < deadline:
+                await trio.sleep(1)
+            await in_worker(partial(remember_damage, volume))
+        finally:
+            await in_worker(volume.close)
+
+    def _try_sync(self) -> bool:
+        """False if it is worth trying again."""
+        volume = self._volume
         with contextlib.suppress(Refused):
-            volume.sync()
-            break
-        if time.monotonic() > deadline:
-            break
-        time.sleep(1)
-    volume.close()
+            if volume.writer and volume.writer.has_changes and not volume.admission.closed:
+                volume.sync()
+            return True
+        return False
+
+
+def _as_text(failure: Exception | None) -> str:
+    if failure is None:
+        return ""
+    return str(failure) if isinstance(failure, StrewfsError) else "the mount failed; see its log"

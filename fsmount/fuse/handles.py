@@ -32,6 +32,12 @@ class Handles:
             self.writers[ino] += 1
         return handle
 
+    def count_write_begun(self) -> None:
+        self.writes_begun += 1
+
+    def count_write_ended(self) -> None:
+        self.writes_ended += 1
+
     def close(self, handle: int) -> None:
         file = self.files.pop(handle)
         if file.writes:

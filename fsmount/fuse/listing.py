@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
-from pyfuse3 import EntryAttributes, ReaddirToken, RequestContext, readdir_reply
+from pyfuse3 import EntryAttributes, ReaddirToken, readdir_reply
 
 from dispersal.assembly.volume import Volume
 from dispersal.catalog.view import ROOT
@@ -30,38 +30,29 @@ class ListingRequests:
         self._listings: dict[int, _Listing] = {}
         self._numbers = count(1)
 
-    async def opendir(self, node: int, ctx: RequestContext) -> int:
+    def opendir(self, node: int) -> int:
         handle = next(self._numbers)
         self._listings[handle] = _Listing(node)
         return handle
 
-    async def readdir(self, handle: int, position: int, token: ReaddirToken) -> None:
+    def readdir(self, handle: int, position: int, token: ReaddirToken) -> None:
         listing = self._listings[handle]
-        with self._catalog.lock:
-            for cursor, (name, entry) in enumerate(self._dots(listing, position), position + 1):
-                if not readdir_reply(token, name, entry, cursor):
-                    return
-            for name, entry, cursor in self._entries(listing, max(0, position - _DOTS)):
-                if not readdir_reply(token, name, entry, cursor + _DOTS):
-                    return
-                self._nodes.remember(entry)
+        for cursor, (name, entry) in enumerate(self._dots(listing, position), position + 1):
+            if not readdir_reply(token, name, entry, cursor):
+                return
+        for name, entry, cursor in self._entries(listing, max(0, position - _DOTS)):
+            if not readdir_reply(token, name, entry, cursor + _DOTS):
+                return
+            self._nodes.remember(entry)
 
-    async def releasedir(self, handle: int) -> None:
+    def releasedir(self, handle: int) -> None:
         del self._listings[handle]
 
     def _dots(self, listing: _Listing, position: int) -> list[tuple[bytes, EntryAttributes]]:
-        nodes = self._nodes
         if position >= _DOTS:
             return []
-        if listing.node == SNAPSHOTS:
-            here, above = nodes.describe_snapshots(), nodes.describe(*nodes.inode(ROOT))
-        else:
-            view, inode = nodes.inode(listing.node)
-            here, above = (
-                nodes.describe(view, inode),
-                nodes.describe(view, view.inode(inode.parent) or inode),
-            )
-            listing.last_cursor = 0
+        listing.last_cursor = 0
+        here, above = self._nodes.attributes(listing.node), self._nodes.above(listing.node)
         return [(b".", here), (b"..", above)][position:]
 
     def _entries(

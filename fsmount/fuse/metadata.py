@@ -8,37 +8,34 @@ from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, S
 from dispersal.assembly.volume import Volume
 from dispersal.files import acl
 from dispersal.files.attributes import Change
+from dispersal.files.pending import Loaded
 from dispersal.files.tree import MAX_NAME_BYTES
 from dispersal.members import space
-from fsmount.fuse.bridge import patiently
-from fsmount.fuse.nodes import SNAPSHOTS, Nodes
+from fsmount.fuse.nodes import Nodes
 from fsmount.fuse.privileges import may_keep_setgid, mode_after_change
+from fsmount.fuse.refused import RefusedWrites
 
 _BLOCK_BYTES = 4096
 
 
 class MetadataRequests:
-    def __init__(self, volume: Volume, nodes: Nodes) -> None:
+    def __init__(self, volume: Volume, nodes: Nodes, refused: RefusedWrites) -> None:
         self._volume = volume
+        self._refused = refused
         self._nodes = nodes
 
-    async def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
-        if node == SNAPSHOTS:
-            return self._nodes.describe_snapshots()
-        return self._nodes.describe(*self._nodes.inode(node))
-
-    async def setattr(
+    def setattr(
         self,
         node: int,
         new: EntryAttributes,
         fields: SetattrFields,
-        handle: int | None,
         ctx: RequestContext,
+        loaded: Loaded,
     ) -> EntryAttributes:
         ino = self._nodes.changeable(node)
         if fields.update_size:
-            await patiently(self._volume.content.truncate, ino, new.st_size)
-            self._nodes.refused.clear_range(ino, new.st_size)
+            self._volume.content.truncate(ino, new.st_size, loaded)
+            self._refused.clear_range(ino, new.st_size)
         mode = new.st_mode if fields.update_mode else None
         # A request that sets nothing comes before a write to a file that has privileges to lose.
         only_times = (fields.update_atime or fields.update_mtime) and not fields.update_size
@@ -54,12 +51,12 @@ class MetadataRequests:
         )
         return self._nodes.describe(self._nodes.root, self._volume.attributes.change(ino, change))
 
-    async def readlink(self, node: int, ctx: RequestContext) -> bytes:
+    def readlink(self, node: int) -> bytes:
         if (target := self._nodes.inode(node)[1].target) is None:
             raise FUSEError(errno.EINVAL)
         return target
 
-    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+    def statfs(self) -> StatvfsData:
         capacity, result = space.capacity(self._volume.backend_set), StatvfsData()
         result.f_bsize, result.f_frsize = self._volume.content.page_bytes, _BLOCK_BYTES
         # Other files may share the disks, so the size is what we hold plus what still fits.
@@ -73,30 +70,28 @@ class MetadataRequests:
 
 
 class XattrRequests:
-    """Left out under `noxattr`: the kernel then stops asking, which it does at every write."""
-
     def __init__(self, volume: Volume, nodes: Nodes) -> None:
         self._attributes = volume.attributes
         self._nodes = nodes
 
-    async def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
+    def getxattr(self, node: int, name: bytes) -> bytes:
         view, ino = self._nodes.find(node)
         if (value := view.xattr(ino, name)) is None:
             raise FUSEError(errno.ENODATA)
         return value
 
-    async def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
+    def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
         view, ino = self._nodes.find(node)
         return [
             name for name in view.xattr_names(ino) if not (ctx.uid and name.startswith(b"trusted."))
         ]
 
-    async def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+    def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         self._attributes.set_xattr(self._nodes.changeable(node), name, value)
         if name == acl.ACCESS:
             inode = self._nodes.inode(node)[1]
             if inode.mode & stat.S_ISGID and not may_keep_setgid(inode, ctx):
                 self._attributes.change(node, Change(inode.mode & ~stat.S_ISGID))
 
-    async def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
+    def removexattr(self, node: int, name: bytes) -> None:
         self._attributes.remove_xattr(self._nodes.changeable(node), name)

@@ -1,35 +1,40 @@
-"""Requests that find, make, move and remove names."""
+"""Requests that find, link, move and remove names."""
 
 import errno
 import logging
-import stat
 from collections.abc import Sequence
 
-from pyfuse3 import RENAME_EXCHANGE, RENAME_NOREPLACE, EntryAttributes, FUSEError, RequestContext
+from pyfuse3 import RENAME_EXCHANGE, RENAME_NOREPLACE, EntryAttributes, FUSEError
 
 from dispersal.assembly.volume import Volume
-from dispersal.catalog.view import LIVE, ROOT
-from dispersal.files.tree import MAX_NAME_BYTES, SNAPSHOTS_NAME, NewFile
+from dispersal.catalog.view import LIVE, ROOT, Inode
+from dispersal.files.tree import MAX_NAME_BYTES, SNAPSHOTS_NAME
 from fsmount import conditional
+from fsmount.fuse.bridge import Bridge
 from fsmount.fuse.handles import Handles
-from fsmount.fuse.loop import result_of
 from fsmount.fuse.nodes import SNAPSHOTS, Nodes
 
 log = logging.getLogger(__name__)
 
 
 class NameRequests:
-    def __init__(self, volume: Volume, nodes: Nodes, handles: Handles) -> None:
+    def __init__(self, volume: Volume, nodes: Nodes, handles: Handles, bridge: Bridge) -> None:
         self._volume = volume
         self._tree = volume.tree
         self._nodes = nodes
         self._handles = handles
+        self._bridge = bridge
         self._signing = volume.world.runner("sign", 2)
 
-    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+    def lookup(self, parent: int, name: bytes) -> EntryAttributes:
         nodes = self._nodes
         if len(name) > MAX_NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
+        # The kernel asks for these two to turn a file handle back into an inode that it forgot.
+        if name == b".":
+            return nodes.remember(nodes.attributes(parent))
+        if name == b"..":
+            return nodes.remember(nodes.above(parent))
         if parent == SNAPSHOTS:
             return nodes.remember(self._snapshot_root(name))
         if name == SNAPSHOTS_NAME and parent == ROOT and nodes.root.epoch == LIVE:
@@ -38,7 +43,7 @@ class NameRequests:
         inode = view.lookup(ino, name)
         return nodes.absent() if inode is None else nodes.remember(nodes.describe(view, inode))
 
-    async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
+    def forget(self, counts: Sequence[tuple[int, int]]) -> None:
         for node, count in counts:
             try:
                 self._nodes.forget(node, count)
@@ -46,82 +51,49 @@ class NameRequests:
                 # There is no reply to carry an error. The next mount frees the inode.
                 log.exception("inode %d could not be released", node)
 
-    async def mknod(
-        self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
-    ) -> EntryAttributes:
-        return self._make(parent, name, NewFile(mode, ctx.uid, ctx.gid, rdev))
-
-    async def mkdir(
-        self, parent: int, name: bytes, mode: int, ctx: RequestContext
-    ) -> EntryAttributes:
-        return self._make(parent, name, NewFile(stat.S_IFDIR | mode, ctx.uid, ctx.gid))
-
-    async def symlink(
-        self, parent: int, name: bytes, target: bytes, ctx: RequestContext
-    ) -> EntryAttributes:
-        return self._make(parent, name, NewFile(stat.S_IFLNK | 0o777, ctx.uid, ctx.gid, 0, target))
-
-    async def link(
-        self, node: int, parent: int, name: bytes, ctx: RequestContext
-    ) -> EntryAttributes:
+    def link(self, node: int, parent: int, name: bytes) -> EntryAttributes:
         nodes = self._nodes
         inode = self._tree.link(nodes.changeable(node), nodes.changeable(parent), name)
         return nodes.remember(nodes.describe(nodes.root, inode))
 
-    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        self._tree.remove(self._nodes.changeable(parent), name, directory=False)
-
-    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        self._tree.remove(self._nodes.changeable(parent), name, directory=True)
+    def remove(self, parent: int, name: bytes, is_directory: bool) -> None:
+        self._tree.remove(self._nodes.changeable(parent), name, directory=is_directory)
 
     async def rename(
-        self,
-        parent: int,
-        name: bytes,
-        new_parent: int,
-        new_name: bytes,
-        flags: int,
-        ctx: RequestContext,
+        self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
     ) -> None:
         move = (self._nodes.changeable(parent), name, self._nodes.changeable(new_parent), new_name)
         if flags == RENAME_EXCHANGE:
-            self._tree.exchange(*move)
+            await self._bridge.call(self._tree.exchange, *move)
         elif flags not in (0, RENAME_NOREPLACE):
             raise FUSEError(errno.EINVAL)
         elif not flags and (expected := conditional.expected_signature(name)):
-            await self._rename_if_unchanged(move, expected)
-        else:
-            self._tree.rename(*move, replace=not flags)
-
-    async def _rename_if_unchanged(
-        self, move: tuple[int, bytes, int, bytes], expected: str
-    ) -> None:
-        volume = self._volume
-        if (victim := volume.catalog.live.lookup(*move[2:])) is None:
-            raise FUSEError(conditional.CHANGED)
-        signing = self._signing.submit(
-            lambda: conditional.sign(volume, volume.catalog.live, victim.ino)
-        )
-        signed, signature = await result_of(signing)
-        with volume.catalog.lock:
+            signing = self._signing.submit(lambda: self._sign(new_parent, new_name))
+            signed, signature = await self._bridge.wait("rename", signing)
             if signature != expected:
                 raise FUSEError(conditional.CHANGED)
-            # While a file is open for writing, the kernel may hold changes that we have not seen.
-            if (
-                victim.ino in self._handles.writers
-                or volume.catalog.live.lookup(*move[2:]) != signed
-            ):
-                raise FUSEError(errno.EBUSY)
-            self._tree.rename(*move)
+            await self._bridge.call(self._rename_if_unchanged, move, signed)
+        else:
+            await self._bridge.call(self._rename, move, not flags)
 
-    def _make(self, parent: int, name: bytes, new: NewFile) -> EntryAttributes:
-        nodes = self._nodes
-        inode = self._tree.create(nodes.changeable(parent), name, new)
-        return nodes.remember(nodes.describe(nodes.root, inode))
+    def _rename(self, move: tuple[int, bytes, int, bytes], replace: bool) -> None:
+        self._tree.rename(*move, replace=replace)
+
+    def _sign(self, parent: int, name: bytes) -> tuple[Inode, str]:
+        if (victim := self._nodes.root.lookup(parent, name)) is None:
+            raise OSError(conditional.CHANGED, "the file is gone")
+        return conditional.sign(self._volume, self._nodes.root, victim.ino)
+
+    def _rename_if_unchanged(self, move: tuple[int, bytes, int, bytes], signed: Inode) -> None:
+        # While a file is open for writing, the kernel may hold changes that we have not seen.
+        if signed.ino in self._handles.writers or self._nodes.root.lookup(*move[2:]) != signed:
+            raise FUSEError(errno.EBUSY)
+        self._tree.rename(*move)
 
     def _snapshot_root(self, name: bytes) -> EntryAttributes:
-        for snapshot in self._volume.catalog.history.snapshots():
-            view = self._volume.catalog.view(snapshot.epoch)
+        catalog = self._volume.catalog
+        for snapshot in catalog.history.snapshots():
+            view = catalog.view(snapshot.epoch)
             if snapshot.name == name and (root := view.inode(ROOT)):
                 return self._nodes.describe(view, root)
         raise FUSEError(errno.ENOENT)

@@ -23,9 +23,13 @@ _FOLLOWER_TIMEOUT_S = 3.0
 class Nodes:
     """A node is an inode number with, above it, the epoch of the snapshot that it is seen in."""
 
-    def __init__(self, volume: Volume, root: View, being_written: Container[int]) -> None:
+    def __init__(
+        self, volume: Volume, root: View, being_written: Container[int], refused: RefusedWrites
+    ) -> None:
         self.lookups = volume.tree.in_use
-        self.refused = RefusedWrites()
+        self._refused = refused
+        # A volume uses no inode number twice, so NFS need only tell one volume from the next.
+        self._generation = int.from_bytes(volume.settings.volume[:4], "little")
         self.root = root
         self._last_live = _INO_MASK if root.epoch == LIVE else 0
         self._being_written = being_written
@@ -64,16 +68,33 @@ class Nodes:
         entry.st_uid, entry.st_gid, entry.st_size = inode.uid, inode.gid, inode.size
         entry.st_atime_ns, entry.st_mtime_ns = inode.atime, inode.mtime
         entry.st_ctime_ns = inode.ctime
+        entry.generation = self._generation
         entry.st_blksize = self._volume.content.page_bytes
         # The kernel may hold a writer's pages, and `tar -S` takes no blocks to mean no data.
-        entry.st_blocks = -(-self._volume.content.allocated_bytes(inode, view.epoch) // 512) or (
-            entry.st_ino in self._being_written
-        )
+        blocks = -(-self._volume.content.allocated_bytes(inode, view.epoch) // 512)
+        entry.st_blocks = blocks = blocks or entry.st_ino in self._being_written
         entry.entry_timeout = entry.attr_timeout = self._timeout_s
+        if not blocks and stat.S_ISREG(inode.mode) and view.epoch == LIVE:
+            # Nor may it remember "no blocks", which it would keep through a later write.
+            entry.attr_timeout = 0
         if inode.ino == ROOT and view is not self.root:
             # Snapshots come and go without the kernel's knowledge.
             entry.entry_timeout = entry.attr_timeout = 0
         return entry
+
+    def attributes(self, node: int) -> EntryAttributes:
+        return self.describe_snapshots() if node == SNAPSHOTS else self.describe(*self.inode(node))
+
+    def above(self, node: int) -> EntryAttributes:
+        """What `..` stands for in the directory `node`."""
+        if node == SNAPSHOTS:
+            return self.attributes(ROOT)
+        view, inode = self.inode(node)
+        if not stat.S_ISDIR(inode.mode):
+            raise FUSEError(errno.ENOTDIR)
+        if inode.ino == ROOT and view is not self.root:
+            return self.describe_snapshots()
+        return self.describe(view, view.inode(inode.parent) or inode)
 
     def describe_snapshots(self) -> EntryAttributes:
         entry = self.describe(*self.inode(ROOT))
@@ -98,6 +119,6 @@ class Nodes:
             self.lookups[node] = left
             return
         self.lookups.pop(node, None)
-        self.refused.pop(node, None)
+        self._refused.pop(node, None)
         if node <= _INO_MASK and not self._volume.admission.closed:
             self._volume.tree.release(node)

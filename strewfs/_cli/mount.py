@@ -48,8 +48,9 @@ def mount(
 ) -> None:
     """Mount a volume. Returns once it is usable."""
     from dispersal.local.directories import state_root, volume_directory
-    from fsmount.daemon import detaching, logs, mount_table, notify
+    from fsmount.daemon import detaching, logs, notify
     from fsmount.daemon.mount_options import parse_options
+    from fsmount.daemon.mount_shell import MountShell
     from strewfs._cli import access, output, passphrase
 
     try:
@@ -63,13 +64,13 @@ def mount(
     os.environ["STREWFS_STATE_DIR"] = str(state_root())
     path, file = access.find(name)
     target = Path(os.path.realpath(mountpoint))
-    _refuse_second_writer(file, writes=not options.read_only and not take_over)
+    _refuse_second_writer(path, file, writes=not options.read_only and not take_over)
     phrase = passphrase.obtain(options.key_file or key_file) if file.secrecy == "key" else b""
     release_caller = None if foreground else detaching.fork_until_released()
     if release_caller is not None:
         os.setsid()
     _prepare_mountpoint(target, path, file)
-    shell = mount_table.MountShell(target)
+    shell = MountShell(target)
     logs.log_to_stderr(logging.INFO if foreground else logging.WARNING)
 
     from dispersal.assembly.options import Options
@@ -149,10 +150,10 @@ def _make_durable(mountpoint: Path) -> None:
         os.close(fd)
 
 
-def _refuse_second_writer(file: "VolumeFile", writes: bool) -> None:
-    from fsmount.daemon.control import local_mounts
+def _refuse_second_writer(path: Path, file: "VolumeFile", writes: bool) -> None:
+    from fsmount.daemon.finding import mounts_of
 
-    for other in local_mounts(file.id):
+    for other in mounts_of(path, file):
         if writes and other.greeting.wants_to_write:
             raise StrewfsError(
                 f"the volume is already mounted for writing on {other.entry.mountpoint} "
