@@ -147,11 +147,15 @@ def test_default_acl_is_inherited(here):
         assert outcome(get, "d/f") == "EACCES"
 
 
-def test_umask_applies_even_under_a_default_acl(folder):
-    """Unlike on ext4: see docs/posix.md."""
-    setfacl("-d", "-m", f"u:{ALICE}:rwx", folder)
-    subprocess.run(["touch", folder / "f"], umask=0o022, check=True)
-    assert mode_of(folder / "f") == 0o644
+def test_a_default_acl_takes_the_place_of_the_umask(here):
+    os.mkdir("shared")
+    setfacl("-d", "-m", f"u:{ALICE}:rwx", "shared")
+    for folder in (".", "shared"):
+        subprocess.run(
+            "touch f; mkdir d; mkfifo p", shell=True, cwd=folder, umask=0o027, check=True
+        )
+    assert [mode_of(name) for name in "fdp"] == [0o640, 0o750, 0o640]
+    assert [mode_of(f"shared/{name}") for name in "fdp"] == [0o664, 0o775, 0o664]
 
 
 @pytest.mark.parametrize(("groups", "kept"), [([], 0), ([STAFF], stat.S_ISGID)])
