@@ -1,4 +1,7 @@
-"""What a command can ask of a volume: of its mount if there is one, else of its own opening."""
+"""What a command can ask of a volume: of its mount if there is one, else of its own opening.
+
+Paths of backends travel as `portable_path` gives them, since the two may differ in locale.
+"""
 
 from typing import Any, TypeAlias
 
@@ -14,7 +17,11 @@ class Sync(_Request, frozen=True):
 
 
 class Status(_Request, frozen=True):
-    pass
+    wants_to_write: bool = False
+
+
+class Places(_Request, frozen=True):
+    """Which backends the mount uses, which tells a volume from its copies."""
 
 
 class Collect(_Request, frozen=True):
@@ -36,16 +43,19 @@ class AddBackend(_Request, frozen=True):
 class RemoveBackend(_Request, frozen=True):
     # A URL, or `slot:N`.
     old: str
+    bytes_per_s: int | None = None
 
 
 class ReplaceBackend(_Request, frozen=True):
     old: str
     url: str
+    bytes_per_s: int | None = None
 
 
 class Reshape(_Request, frozen=True):
     k: int | None
     m: int | None
+    bytes_per_s: int | None = None
 
 
 class ChangePassphrase(_Request, frozen=True):
@@ -60,6 +70,7 @@ class Sign(_Request, frozen=True):
 Request: TypeAlias = (
     Sync
     | Status
+    | Places
     | Collect
     | CreateSnapshot
     | DeleteSnapshot
@@ -76,3 +87,16 @@ class Outcome(msgspec.Struct, frozen=True, tag=True):
     text: str = ""
     warnings: list[str] = []
     data: dict[str, Any] = {}
+    # Why the command fails although it did what `text` says.
+    failure: str = ""
+
+
+def needs_lease(request: Request) -> bool:
+    """Replacing only rebuilds fragments, so it needs neither the lease nor a quorum."""
+    return not isinstance(request, ReplaceBackend)
+
+
+def rate_of(request: Request) -> int | None:
+    if isinstance(request, RemoveBackend | ReplaceBackend | Reshape):
+        return request.bytes_per_s
+    return None

@@ -1,5 +1,6 @@
 """Names and sizes as text for people."""
 
+import os
 import re
 
 _UNSAFE = re.compile(r"[^\x20-\x7e]")
@@ -22,6 +23,32 @@ def size_text(size_bytes: float) -> str:
             break
         size_bytes /= 1024
     return f"{size_bytes:.0f} B" if unit == "B" else f"{size_bytes:.1f} {unit}"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size_s in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size_s:
+            return f"{seconds / size_s:.0f} {unit}"
+    return f"{max(0, seconds):.0f} s"
+
+
+def portable_path(path: str) -> str:
+    """The text that a path's bytes spell in UTF-8, which is the same under every locale."""
+    try:
+        return os.fsencode(path).decode()
+    except UnicodeError:
+        return path
+
+
+def native_path(portable: str) -> str:
+    """Undoes `portable_path`, for this process's locale.
+
+    A name that was typed in the locale's own encoding is found too, if it exists.
+    """
+    native = os.fsdecode(portable.encode(errors="surrogateescape"))
+    if native != portable and not os.path.lexists(native) and os.path.lexists(portable):
+        return portable
+    return native
 
 
 def _escape(match: re.Match[str]) -> str:

@@ -1,6 +1,7 @@
 """From a name on the command line to an open volume, or to the mount that has it open."""
 
 import contextlib
+import dataclasses
 import os
 import time
 from collections.abc import Iterator
@@ -11,13 +12,14 @@ from typing import TYPE_CHECKING
 from backends import locate
 from backends.protocol import StrewfsError
 from dispersal.base.progress import Progress
+from dispersal.base.text import native_path
+from dispersal.base.world import World
 from dispersal.local import volume_file
 from dispersal.local.volume_file import VolumeFile
 from fsmount import requests
 from fsmount.daemon import mount_table
-from fsmount.daemon.control import local_mounts
 from fsmount.daemon.tuning import tune_allocator, tune_process
-from strewfs._cli import output, passphrase
+from strewfs._cli import mounts, names, output, passphrase
 
 if TYPE_CHECKING:
     from dispersal.assembly.options import Options
@@ -35,16 +37,21 @@ def find(name: str) -> tuple[Path, VolumeFile]:
         path = mounted.volume_file
     elif os.path.isdir(path):
         raise StrewfsError(f"{name} is neither a volume file nor the mount point of a volume")
+    elif not os.path.lexists(path) and (close := names.suggest_volume(name)):
+        raise StrewfsError(f"there is no volume file {path}; did you mean {close}?")
     return path, volume_file.load(path)
 
 
-def backend_url(typed: str) -> str:
-    url = locate.normalise(typed, Path.cwd())
-    volume_file.quoted(url)
-    return url
+def limited_world(bytes_per_s: int | None) -> World:
+    """Its backends together move no more than that in either direction."""
+    from backends.rate_limit import limit_rates
+
+    world, rate = World(), bytes_per_s or 0
+    limited = limit_rates(world.open_backend, upload=rate, download=rate)
+    return dataclasses.replace(world, open_backend=limited)
 
 
-def open_patiently(file: VolumeFile, options: "Options") -> "Volume":
+def open_patiently(file: VolumeFile, options: "Options", world: World | None = None) -> "Volume":
     from dispersal.assembly.opening import open_volume
     from dispersal.commits.lease import Busy
 
@@ -52,7 +59,7 @@ def open_patiently(file: VolumeFile, options: "Options") -> "Volume":
     deadline = time.monotonic() + _BUSY_PATIENCE_S
     while True:
         try:
-            return open_volume(file, options)
+            return open_volume(file, options, world or World())
         except Busy:
             if time.monotonic() > deadline:
                 raise
@@ -60,44 +67,41 @@ def open_patiently(file: VolumeFile, options: "Options") -> "Volume":
 
 
 @contextlib.contextmanager
-def reading(name: str, key_file: str | None) -> Iterator["Volume"]:
+def reading(name: str, key_file: str | None, rate: int | None = None) -> Iterator["Volume"]:
     """An opening of its own, which sees all that a local mount has been given so far."""
-    from dispersal.assembly.opening import open_volume
     from dispersal.assembly.options import Options
 
-    tune_process()
     _, file = find(name)
-    for mount in local_mounts(file.id):
-        if mount.greeting.wants_to_write:
-            try:
-                mount.ask(requests.Sync())
-            except StrewfsError as error:
-                output.warn(f"the mount has changes that are not on the backends: {error}")
-    with open_volume(file, Options(passphrase=partial(passphrase.obtain, key_file))) as volume:
+    if mount := mounts.writing_mount(file):
+        try:
+            mount.ask(requests.Sync())
+        except StrewfsError as error:
+            output.warn(f"the mount has changes that are not on the backends: {error}")
+    options = Options(passphrase=partial(passphrase.obtain, key_file))
+    with open_patiently(file, options, limited_world(rate)) as volume:
         yield volume
 
 
 def carry_out(name: str, key_file: str | None, request: requests.Request) -> None:
     """Through the writing mount if there is one. Prints the outcome."""
     path, file = find(name)
-    mounts = [mount for mount in local_mounts(file.id) if mount.greeting.wants_to_write]
     if isinstance(request, requests.AddBackend | requests.ReplaceBackend):
-        _refuse_place_on_itself(request.url, path)
-    if mounts:
+        _refuse_place_on_itself(native_path(request.url), file)
+    if mount := mounts.writing_mount(file):
         with output.progress_bar() as progress:
-            outcome = mounts[0].ask(request, progress)
+            outcome = mount.ask(request, progress)
     else:
         outcome = _carry_out_here(path, file, key_file, request)
     for warning in outcome.warnings:
         output.warn(warning)
     output.say(outcome.text)
+    if outcome.failure:
+        raise StrewfsError(outcome.failure)
 
 
-def _refuse_place_on_itself(url: str, path: Path) -> None:
-    for entry in mount_table.strewfs_mounts():
-        if entry.volume_file == path and Path(locate.place_of(url)).is_relative_to(
-            entry.mountpoint
-        ):
+def _refuse_place_on_itself(url: str, file: VolumeFile) -> None:
+    for entry in mounts.listed_mounts(file):
+        if Path(locate.place_of(url)).is_relative_to(entry.mountpoint):
             raise StrewfsError(f"{url} lies on the volume itself; name a place outside its mount")
 
 
@@ -108,11 +112,9 @@ def _carry_out_here(
     from fsmount.perform import perform
 
     phrase = passphrase.obtain(key_file) if file.secrecy == "key" else b""
-    # Replacing only rebuilds fragments, so it needs neither the lease nor a quorum.
-    options = Options(
-        write=not isinstance(request, requests.ReplaceBackend), passphrase=lambda: phrase
-    )
-    with open_patiently(file, options) as volume, output.progress_bar() as progress:
+    options = Options(write=requests.needs_lease(request), passphrase=lambda: phrase)
+    world = limited_world(requests.rate_of(request))
+    with open_patiently(file, options, world) as volume, output.progress_bar() as progress:
         return perform(request, volume, path, partial(_keep_lease, volume, progress))
 
 

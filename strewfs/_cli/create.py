@@ -57,20 +57,23 @@ def create(
     """Label backends and write a new volume file."""
     from dispersal.admin.creating import Blueprint, create_volume
     from dispersal.local import volume_file
-    from strewfs._cli import access, output, passphrase
+    from strewfs._cli import names, output, passphrase
 
     path = _new_volume_file(name)
-    urls = [access.backend_url(each) for each in typed]
+    urls = [names.new_backend_url(each) for each in typed]
     secrecy = secrecy or ("perfect" if t or code else "key" if single_provider else "keyless")
+    _refuse_unused_passphrase(secrecy)
     layout = _layout(len(urls), secrecy, k, m, t, code, single_provider)
     phrase = passphrase.obtain(key_file, new=True) if secrecy == "key" else b""
     file, warnings = create_volume(urls, Blueprint(layout, page_size, compress == "zstd", phrase))
     volume_file.save(path, file, replace=False)
-    for warning in warnings + _cautions(layout, single_provider):
+    for warning in warnings + _cautions(layout, single_provider) + _name_cautions(name):
         output.warn(warning)
     survives = "" if single_provider else f"; any {layout.spare} may be lost"
     where = "one backend" if single_provider else f"{len(urls)} backends"
     output.say(f"Created {_shown(path)}: {layout}, {secrecy}, on {where}{survives}.")
+    output.say(f"Its id is {file.id.hex()}")
+    output.say("Note that down. It is no secret; with it, `attach --id` knows the true backends.")
     output.say(f"Next: strewfs mount {_shown(name)} MOUNTPOINT")
 
 
@@ -85,10 +88,10 @@ def attach(name: str, typed: tuple[str, ...]) -> None:
     """
     from dispersal.admin.creating import find_volume
     from dispersal.local import volume_file
-    from strewfs._cli import access, output
+    from strewfs._cli import names, output
 
     path = volume_file.path_of(name)
-    file, warnings = find_volume([access.backend_url(each) for each in typed])
+    file, warnings = find_volume([names.backend_url(each) for each in typed])
     if exists := os.path.lexists(path):
         try:
             old = volume_file.load(path)
@@ -117,6 +120,11 @@ def _new_volume_file(name: str) -> Path:
     from dispersal.local import volume_file
 
     path = volume_file.path_of(name)
+    if os.path.isdir(path):
+        raise StrewfsError(
+            f"{name} is a directory; the volume's name comes first, as in: "
+            "strewfs create NAME BACKEND..."
+        )
     if os.path.lexists(path):
         raise StrewfsError(f"the volume file {path} exists; choose another name")
     folder = next(parent for parent in path.parents if parent.exists())
@@ -125,6 +133,25 @@ def _new_volume_file(name: str) -> Path:
             f"cannot write the volume file {path}; choose a place that you can write to"
         )
     return path
+
+
+def _name_cautions(name: str) -> list[str]:
+    if not os.path.isdir(name):
+        return []
+    return [
+        f"{name} was taken as the volume's name, and is also a directory here; "
+        "if you meant it as a backend, the name is missing before it"
+    ]
+
+
+def _refuse_unused_passphrase(secrecy: str) -> None:
+    """$STREWFS_KEY_FILE may be set for other volumes, so only the flag is a slip."""
+    source = click.get_current_context().get_parameter_source("key_file")
+    if secrecy != "key" and source is click.core.ParameterSource.COMMANDLINE:
+        raise click.UsageError(
+            f"a volume with secrecy {secrecy} has no passphrase; "
+            "add --secrecy key, or leave --key-file out"
+        )
 
 
 def _layout(

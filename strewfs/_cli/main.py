@@ -1,9 +1,12 @@
 """The `strewfs` command: its subcommands, and its exit codes in one place."""
 
 import importlib
+import io
 import logging
 import os
+import shlex
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
 import click
@@ -13,6 +16,7 @@ from dispersal.base.progress import Cancelled
 from dispersal.base.text import printable
 from fsmount.daemon.logs import log_to_stderr
 from strewfs._cli.options import example
+from strewfs._cli.supervise import run_supervised
 
 # Each command's module, in the order of the help.
 _MODULES = {
@@ -20,7 +24,9 @@ _MODULES = {
     "attach": "create",
     "mount": "mount",
     "unmount": "mount",
+    "list": "volumes",
     "status": "status",
+    "history": "history",
     "verify": "verify",
     "scrub": "scrub",
     "backend": "upkeep",
@@ -37,6 +43,11 @@ _MODULES = {
     "node": "node",
     "audit": "node",
 }
+# What people who come from other tools type.
+_ALIASES = {"umount": "unmount", "check": "verify", "fsck": "verify", "init": "create"}
+_ALIASES |= {"replace": "backend replace", "restore": "export", "prune": "gc", "df": "status"}
+# Services, whose process id others rely on, and commands that open no backend.
+_UNSUPERVISED = ("mount", "unmount", "node", "plan", "sig", "put", "history")
 
 
 class _ExitCodes(NamedTuple):
@@ -48,9 +59,14 @@ class _ExitCodes(NamedTuple):
 _PLAIN = _ExitCodes(1, 2, 1)
 _FSCK = _ExitCodes(8, 16, 32)
 _LIKE_FSCK = ("verify", "scrub", "audit")
+# Under `status --check`, 1 and 2 are verdicts on the volume.
+_CANNOT_TELL = _ExitCodes(3, 3, 3)
+_RESUMABLE = ("backend", "reshape", "rebalance", "gc", "scrub")
 
 
 class _Commands(click.Group):
+    """Imports a command's module only when it is wanted."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 
@@ -60,6 +76,18 @@ class _Commands(click.Group):
         module = vars(importlib.import_module(f"strewfs._cli.{_MODULES[cmd_name]}"))
         commands = (each for each in module.values() if isinstance(each, click.Command))
         return next(command for command in commands if command.name == cmd_name)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        typed = args[0]
+        if typed not in _MODULES and not typed.startswith("-") and not ctx.resilient_parsing:
+            import difflib
+
+            close = difflib.get_close_matches(typed.lower(), [*_MODULES, *_ALIASES], 1)
+            hint = f" Did you mean {_ALIASES.get(close[0], close[0])!r}?" if close else ""
+            ctx.fail(f"No such command {printable(typed)!r}.{hint}")
+        return super().resolve_command(ctx, args)
 
 
 @click.group(
@@ -80,29 +108,72 @@ def strewfs() -> None:
 
 
 def main() -> NoReturn:
-    codes = _FSCK if sys.argv[1:2] and sys.argv[1] in _LIKE_FSCK else _PLAIN
+    arguments = sys.argv[1:]
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            # A name that the locale cannot spell is shown escaped.
+            stream.reconfigure(errors="backslashreplace")
     # Commands report on backends themselves; services turn this up again.
     log_to_stderr(logging.ERROR)
+    if _is_supervised(arguments):
+        run_supervised(lambda: _run(arguments))
+    sys.exit(_run(arguments))
+
+
+def _is_supervised(arguments: Sequence[str]) -> bool:
+    command = arguments[0] if arguments else ""
+    if command == "scrub":
+        return "--once" in arguments
+    return command in _MODULES and command not in _UNSUPERVISED
+
+
+def _exit_codes(arguments: Sequence[str]) -> _ExitCodes:
+    command = arguments[0] if arguments else ""
+    if command == "status" and "--check" in arguments:
+        return _CANNOT_TELL
+    return _FSCK if command in _LIKE_FSCK else _PLAIN
+
+
+def _run(arguments: Sequence[str]) -> int:
+    codes = _exit_codes(arguments)
     try:
-        sys.exit(strewfs.main(prog_name="strewfs", standalone_mode=False) or 0)
+        code = strewfs.main(prog_name="strewfs", standalone_mode=False) or 0
+        if sys.stdout is not None:
+            sys.stdout.flush()
+        return int(code)
+    except SystemExit as leaving:
+        return leaving.code if isinstance(leaving.code, int) else int(leaving.code is not None)
     except click.ClickException as error:
         error.show()
-        sys.exit(codes.usage if isinstance(error, click.UsageError) else codes.failed)
+        return codes.usage if isinstance(error, click.UsageError) else codes.failed
     except (click.Abort, KeyboardInterrupt, Cancelled):
-        _fail("cancelled", codes.cancelled)
+        click.echo(f"strewfs: cancelled{_how_to_resume(arguments)}", err=True)
+        return codes.cancelled
     except StrewfsError as error:
-        _fail(str(error), codes.failed)
+        _complain(str(error))
     except OSError as error:
         where = (
             f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
         )
-        _fail(f"{where}{error.strerror or error}", codes.failed)
+        _complain(f"{where}{error.strerror or error}")
     except Exception:
         # Python's own exit code, 1, would tell fsck's callers that all was repaired.
         logging.exception("this is a bug; please report it with the lines below")
-        sys.exit(codes.failed)
+    return codes.failed
 
 
-def _fail(message: str, code: int) -> NoReturn:
+def _how_to_resume(arguments: Sequence[str]) -> str:
+    again = printable(shlex.join(["strewfs", *arguments]))
+    command = arguments[0] if arguments else ""
+    if command in _RESUMABLE:
+        return f". What was done is kept; to go on, run:\n  {again}"
+    if command == "verify":
+        kept = "Repairs are kept" if "--repair" in arguments else "Nothing was changed"
+        return f". {kept}; to start again, run:\n  {again}"
+    if command == "export":
+        return ". Files that have their names are whole; export the rest to an empty directory"
+    return ""
+
+
+def _complain(message: str) -> None:
     click.echo(f"strewfs: {printable(message)}", err=True)
-    sys.exit(code)

@@ -22,6 +22,12 @@ class _Parsed(click.ParamType[T], Generic[T]):
             self.fail(str(error), param, ctx)
 
 
+def _parse_rate(text: str) -> int:
+    if not (rate := parse_size(text.strip().removesuffix("/s"))):
+        raise ValueError("a rate must be above 0; leave the option out for no limit")
+    return rate
+
+
 SIZE = _Parsed("size", parse_size)
 DURATION = _Parsed("duration", parse_duration)
 # Completes like a path, and touches nothing: the path may be a dead mount point.
@@ -34,6 +40,12 @@ key_file_option = click.option(
     type=PLACE,
     envvar="STREWFS_KEY_FILE",
     help="File with the passphrase of a `key` volume.",
+)
+rate_option = click.option(
+    "--rate",
+    type=_Parsed("rate", _parse_rate),
+    metavar="BYTES_PER_S",
+    help="Limit the traffic to all backends together, such as 10M.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 

@@ -2,7 +2,9 @@
 
 import click
 
-from strewfs._cli.options import PLACE, example, key_file_option, volume_argument
+from backends.protocol import StrewfsError
+from dispersal.base.text import portable_path
+from strewfs._cli.options import PLACE, example, key_file_option, rate_option, volume_argument
 
 _COUNT = click.IntRange(1, 31)
 
@@ -21,14 +23,15 @@ def add(name: str, new: str, key_file: str | None) -> None:
     from fsmount import requests
     from strewfs._cli import access
 
-    access.carry_out(name, key_file, requests.AddBackend(access.backend_url(new)))
+    access.carry_out(name, key_file, requests.AddBackend(_new_place(new)))
 
 
 @backend.command(epilog=example("strewfs backend remove photos /mnt/d2"))
 @volume_argument
 @click.argument("old", metavar="BACKEND", type=PLACE)
+@rate_option
 @key_file_option
-def remove(name: str, old: str, key_file: str | None) -> None:
+def remove(name: str, old: str, rate: int | None, key_file: str | None) -> None:
     """Move all data off a backend, then erase it.
 
     At least k+m backends must be left. If interrupted, run it again.
@@ -36,15 +39,16 @@ def remove(name: str, old: str, key_file: str | None) -> None:
     from fsmount import requests
     from strewfs._cli import access
 
-    access.carry_out(name, key_file, requests.RemoveBackend(_member(old)))
+    access.carry_out(name, key_file, requests.RemoveBackend(_member(old), rate))
 
 
 @backend.command(epilog=example("strewfs backend replace photos /mnt/d3 /mnt/new"))
 @volume_argument
 @click.argument("old", type=PLACE)
 @click.argument("new", type=PLACE)
+@rate_option
 @key_file_option
-def replace(name: str, old: str, new: str, key_file: str | None) -> None:
+def replace(name: str, old: str, new: str, rate: int | None, key_file: str | None) -> None:
     """Rebuild a backend onto an empty place.
 
     OLD is as `status` shows it, or slot:N. NEW may be the same path, with a new disk mounted
@@ -53,15 +57,18 @@ def replace(name: str, old: str, new: str, key_file: str | None) -> None:
     from fsmount import requests
     from strewfs._cli import access
 
-    access.carry_out(name, key_file, requests.ReplaceBackend(_member(old), access.backend_url(new)))
+    access.carry_out(name, key_file, requests.ReplaceBackend(_member(old), _new_place(new), rate))
 
 
 @click.command(epilog=example("strewfs reshape photos -k 6 -m 3"))
 @volume_argument
 @click.option("-k", type=_COUNT, metavar="N", help="Data fragments.")
 @click.option("-m", type=_COUNT, metavar="N", help="Backends that may be lost.")
+@rate_option
 @key_file_option
-def reshape(name: str, k: int | None, m: int | None, key_file: str | None) -> None:
+def reshape(
+    name: str, k: int | None, m: int | None, rate: int | None, key_file: str | None
+) -> None:
     """Code all data anew with another k or m.
 
     If interrupted, run it again.
@@ -71,7 +78,7 @@ def reshape(name: str, k: int | None, m: int | None, key_file: str | None) -> No
 
     if k is None and m is None:
         raise click.UsageError("give -k, -m or both")
-    access.carry_out(name, key_file, requests.Reshape(k, m))
+    access.carry_out(name, key_file, requests.Reshape(k, m, rate))
 
 
 @click.command("gc", epilog=example("strewfs gc photos"))
@@ -97,11 +104,19 @@ def change_passphrase(name: str, key_file: str | None, new_key_file: str | None)
     from fsmount import requests
     from strewfs._cli import access, passphrase
 
+    if access.find(name)[1].secrecy != "key":
+        raise StrewfsError("only a volume created with --secrecy key has a passphrase")
     phrase = passphrase.obtain(new_key_file, new=True, flag="--new-key-file")
     access.carry_out(name, key_file, requests.ChangePassphrase(phrase))
 
 
 def _member(typed: str) -> str:
-    from strewfs._cli import access
+    from strewfs._cli import names
 
-    return typed if typed.startswith("slot:") else access.backend_url(typed)
+    return typed if typed.startswith("slot:") else portable_path(names.backend_url(typed))
+
+
+def _new_place(typed: str) -> str:
+    from strewfs._cli import names
+
+    return portable_path(names.new_backend_url(typed))

@@ -68,7 +68,8 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
         case Action.ATTACH:
             return (
                 f"strewfs attach {volume} BACKEND... --id {status.id}"
-                f"  # naming slot {advice.slot} too, which was last at {url}"
+                f"  # naming slot {advice.slot} too, which was last at {url}; if that disk is "
+                f"gone: strewfs backend replace {volume} slot:{advice.slot} NEW"
             )
         case Action.BRING_BACK:
             return f"{again}  # after bringing back {url}; {_if_it_stays_away(status, volume)}"

@@ -1,6 +1,5 @@
 """Working out a volume's status: from what is known already, or after a look at the backends."""
 
-import contextlib
 import os
 from collections import Counter
 
@@ -23,13 +22,19 @@ from verify.status.record import BackendState, BackendStatus, Cause, Margin, Sta
 _LISTING_DEADLINE_S = 30.0
 
 
-def of_mount(volume: Volume) -> Status:
+def of_mount(volume: Volume, wants_to_write: bool = False) -> Status:
     """After a fresh look at each backend's label and listing."""
     backend_set = volume.backend_set
     backend_set.probe(backend_set.members)
     volume.refresh()
     _look(volume)
-    return as_known(volume, mounted=True)
+    status = as_known(volume, mounted=True)
+    if wants_to_write and volume.writer is None:
+        status = replace(status, needs_remount=True)
+        if status.state in (State.HEALTHY, State.DEGRADED):
+            reason = f"it could not write when it was mounted: {volume.admission.closed}"
+            return replace(status, state=State.READ_ONLY, reason=printable(reason))
+    return status
 
 
 def of_unmounted(volume: Volume) -> Status:
@@ -72,11 +77,10 @@ def as_known(volume: Volume, *, mounted: bool) -> Status:
 
 def of_labels(backend_set: BackendSet, reason: str, *, lost: bool) -> Status:
     """All that can be said of a volume that cannot be opened."""
-    with contextlib.closing(backend_set):
-        space.measure(backend_set)
-        away = sum(not member.online for member in backend_set.members)
-        spare = -1 if lost else backend_set.settings.layout.spare - away
-        status = _of_backend_set(backend_set, spare, {}, Ledger())
+    space.measure(backend_set)
+    away = sum(not member.online for member in backend_set.members)
+    spare = -1 if lost else backend_set.settings.layout.spare - away
+    status = _of_backend_set(backend_set, spare, {}, Ledger(), judge_labels=lost)
     state = State.UNKNOWN if status.state is State.HEALTHY else status.state
     return replace(status, state=state, reason=printable(reason), can_lose=0, needs_key=not lost)
 
@@ -104,10 +108,16 @@ def _margins(volume: Volume) -> tuple[Margin, ...]:
 
 
 def _of_backend_set(
-    backend_set: BackendSet, spare: int, damaged: dict[int, int], ledger: Ledger
+    backend_set: BackendSet,
+    spare: int,
+    damaged: dict[int, int],
+    ledger: Ledger,
+    judge_labels: bool = True,
 ) -> Status:
     settings, layout = backend_set.settings, backend_set.settings.layout
-    backends = tuple(_of_member(m, damaged.get(m.slot, 0), ledger) for m in backend_set.members)
+    backends = tuple(
+        _of_member(m, damaged.get(m.slot, 0), ledger, judge_labels) for m in backend_set.members
+    )
     state, reason = State.HEALTHY, ""
     if spare < 0:
         state, reason = State.LOST, "some data has too few fragments within reach"
@@ -131,13 +141,13 @@ def _of_backend_set(
     )
 
 
-def _of_member(member: Member, damaged: int, ledger: Ledger) -> BackendStatus:
+def _of_member(member: Member, damaged: int, ledger: Ledger, judge_label: bool) -> BackendStatus:
     if member.fault or member.lagging:
         state, problem = BackendState.OFFLINE, member.fault or "does not answer"
     elif member.write_fault:
         state = BackendState.FULL if member.is_full else BackendState.READ_ONLY
         problem = member.write_fault
-    elif damaged or member.label_fault:
+    elif damaged or (judge_label and member.label_fault):
         state = BackendState.DAMAGED
         problem = member.label_fault or f"{damaged} fragments are missing or bad"
     else:

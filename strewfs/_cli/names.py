@@ -1,0 +1,52 @@
+"""The volumes that this host knows by name, and slips in what people type for names and places."""
+
+import contextlib
+import difflib
+import os
+import re
+from pathlib import Path
+
+from backends import locate
+from backends.protocol import StrewfsError
+from dispersal.base.text import portable_path
+from dispersal.local import volume_file
+
+# As rclone, scp or Windows write a place, or a URL with a slash missing.
+_REMOTE_LOOKING = re.compile(r"[\w.@-]+:(?!//)")
+
+
+def known_volumes() -> dict[str, Path]:
+    """By name. As in a lookup, the user's own file hides the system's."""
+    found: dict[str, Path] = {}
+    for directory in (volume_file.path_of("\0").parent, Path("/etc/strewfs")):
+        with contextlib.suppress(OSError):
+            for path in directory.iterdir():
+                if path.suffix == ".toml" and not path.name.startswith("."):
+                    found.setdefault(path.stem, path)
+    return dict(sorted(found.items()))
+
+
+def suggest_volume(name: str) -> str:
+    """The known name, or the file in the working directory, that `name` may be a slip for."""
+    if os.path.isfile(f"{name}.toml"):
+        return f"{name}.toml"
+    known = {each.lower(): each for each in known_volumes()}
+    close = difflib.get_close_matches(Path(name).name.removesuffix(".toml").lower(), known, 1)
+    return known[close[0]] if close else ""
+
+
+def backend_url(typed: str) -> str:
+    url = locate.normalise(typed, Path.cwd())
+    volume_file.quoted(portable_path(url))
+    return url
+
+
+def new_backend_url(typed: str) -> str:
+    """For a place that would be made if it is not there."""
+    if _REMOTE_LOOKING.match(typed) and not os.path.isdir(locate.directory_of(typed)):
+        raise StrewfsError(
+            f"{typed} looks like a remote place, and would be made as a local directory. "
+            "Name a directory where it is mounted, s3://BUCKET/PREFIX or node://HOST:PORT; "
+            f"if you do mean a directory of that name, write ./{typed}"
+        )
+    return backend_url(typed)
