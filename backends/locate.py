@@ -3,12 +3,14 @@
 import os
 import threading
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 from backends.directory import DirectoryBackend
 from backends.protocol import Backend, StrewfsError
 
 _REMOTE_SCHEMES = ("s3", "node", "nodes")
 _COSTLY = "?costly=true"
+_FILE_OPTIONS = ("ca", "token-file")
 _RESOLVE_S = 1.5
 
 
@@ -33,6 +35,7 @@ def normalise(url: str, base: Path) -> str:
             f"unknown kind of backend {scheme}://; use a directory, s3://, node:// or nodes://"
         )
     place, mark, query = rest.partition("?")
+    query = "&".join(_anchored(option, base) for option in query.split("&"))
     return f"{scheme.lower()}://{place.rstrip('/')}{mark}{query}"
 
 
@@ -64,6 +67,15 @@ def open_backend(url: str) -> Backend:
     from backends.node import NodeBackend
 
     return NodeBackend(url)
+
+
+def _anchored(option: str, base: Path) -> str:
+    """A URL's option, with the path of a file made absolute."""
+    name, _, value = option.partition("=")
+    path = unquote(value)
+    if name not in _FILE_OPTIONS or not path or path.startswith("/"):
+        return option
+    return f"{name}={quote(os.fsencode(os.path.normpath(base / os.path.expanduser(path))))}"
 
 
 def _resolved(path: Path) -> str:

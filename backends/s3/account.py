@@ -10,6 +10,9 @@ from backends.s3.address import REGION, Address, is_endpoint
 from backends.s3.failures import Failure, Kind
 
 _HEADER_SAFE = re.compile(r"[!-~]+")
+_ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
+# Not one of AWS's settings: what a profile's `services` section gives for S3.
+_SERVICE_ENDPOINT = "endpoint of the service"
 _NO_KEYS = (
     "it has no credentials; add profile=NAME to its URL, set AWS_ACCESS_KEY_ID and "
     "AWS_SECRET_ACCESS_KEY, or add metadata=true to use this machine's role"
@@ -46,16 +49,16 @@ def find_account(address: Address) -> Account:
     keys: Callable[[], Keys]
     if key_id and secret and not address.profile:
         fixed = Keys(key_id, secret, environ.get("AWS_SESSION_TOKEN") or None)
-        keys, settings = (lambda: fixed), dict[str, Any]()
+        keys, settings = (lambda: fixed), _settings_without_keys(address)
     else:
         keys, settings = _ask_botocore(address)
 
     regions = [environ.get("AWS_REGION"), environ.get("AWS_DEFAULT_REGION"), settings.get("region")]
-    endpoints = [environ.get("AWS_ENDPOINT_URL_S3"), environ.get("AWS_ENDPOINT_URL")]
+    endpoints = [environ.get(variable) for variable in _ENDPOINT_VARIABLES]
     if address.profile:
         regions.insert(0, settings.get("region"))
         endpoints.clear()
-    endpoints.append(settings.get("endpoint_url"))
+    endpoints += [settings.get(_SERVICE_ENDPOINT), settings.get("endpoint_url")]
     region = address.region or str(next(filter(None, regions), "us-east-1"))
     endpoint = address.endpoint or str(next(filter(None, endpoints), ""))
     if not REGION.fullmatch(region) or (endpoint and not is_endpoint(endpoint)):
@@ -73,7 +76,7 @@ def _ask_botocore(address: Address) -> tuple[Callable[[], Keys], dict[str, Any]]
 
     try:
         session = botocore.session.Session(profile=address.profile or None)
-        settings = session.get_scoped_config()
+        settings = _settings(session)
         if not address.metadata:
             # The mode "auto" asks the metadata service for the region.
             session.set_config_variable("defaults_mode", "legacy")
@@ -93,6 +96,30 @@ def _ask_botocore(address: Address) -> tuple[Callable[[], Keys], dict[str, Any]]
         return Keys(frozen.access_key or "", frozen.secret_key or "", frozen.token or None)
 
     return keys, settings
+
+
+def _settings_without_keys(address: Address) -> dict[str, Any]:
+    """As with the AWS tools, a profile gives the endpoint though the environment gives the keys."""
+    config = os.path.expanduser(os.environ.get("AWS_CONFIG_FILE", "~/.aws/config"))
+    named = address.endpoint or any(map(os.environ.get, _ENDPOINT_VARIABLES))
+    if named or not os.path.isfile(config):
+        return {}
+    import botocore.session
+
+    try:
+        return _settings(botocore.session.Session())
+    except Exception as error:
+        raise _explain(error) from None
+
+
+def _settings(session: Any) -> dict[str, Any]:
+    settings = dict(session.get_scoped_config())
+    if name := settings.get("services"):
+        # Going on without it would send the keys and the data to Amazon.
+        if (section := session.full_config.get("services", {}).get(name)) is None:
+            raise Failure(Kind.DENIED, "its profile names a services section that is not there")
+        settings[_SERVICE_ENDPOINT] = section.get("s3", {}).get("endpoint_url")
+    return settings
 
 
 def _no_keys() -> NoReturn:

@@ -1,7 +1,9 @@
 """The backend protocol over a bucket."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from backends.protocol import (
     LABEL_PREFIX,
@@ -17,10 +19,16 @@ from backends.protocol import (
     is_object_name,
 )
 from backends.s3.address import parse
-from backends.s3.bucket import Bucket
+from backends.s3.bucket import LEASES, Bucket
 from backends.s3.failures import Failure, Kind
 from backends.s3.publish import PROBE, Publisher
-from backends.stores import Archived
+from backends.s3.store_check import Incapable, NoHash, Rotten, StoreCheck, Upload
+from backends.s3.versions import LIFECYCLE_ADVICE, Versions
+from backends.stores import Archived, CannotCheck, Retained
+
+_DELETE_PROBE = PROBE + "-delete"
+# Inside the class, `list` is a method.
+_Results: TypeAlias = list[int | BackendError]
 
 
 class S3Backend:
@@ -33,13 +41,38 @@ class S3Backend:
         self.traffic = Traffic()
         self._bucket = Bucket(address, self.traffic)
         self._publisher = Publisher(url, self._bucket)
+        self._versions = Versions(self._bucket)
+        self._store_check = StoreCheck(self._bucket)
         self._label_prefix = ""
 
     def prepare(self) -> list[str]:
         try:
-            return self._publisher.warnings()
+            return self._publisher.warnings() + self._delete_warnings()
         except Failure as failure:
             raise failure.for_callers(self.url, "write") from None
+
+    def _delete_warnings(self) -> list[str]:
+        self._publisher.put(_DELETE_PROBE, [], replace=False)
+        try:
+            is_freed = self._versions.delete(_DELETE_PROBE)
+        except Failure as failure:
+            if failure.kind not in (Kind.DENIED, Kind.UNSUPPORTED, Kind.UNUSABLE, Kind.CONFLICT):
+                raise
+            return [
+                f"backend {self.url} refuses deletes ({failure}); while it does, no space is "
+                "freed there, and a mount leaves one small object a minute"
+            ]
+        if not is_freed:
+            return [
+                f"backend {self.url} keeps versions and refuses to delete them (Object Lock, or "
+                f"the keys may not), so deleting frees no space there; {LIFECYCLE_ADVICE}"
+            ]
+        if self._versions.are_kept:
+            return [
+                f"backend {self.url} keeps versions. strewfs deletes every version of what it "
+                "frees, so they cost nothing and are no backup; use snapshots for that"
+            ]
+        return []
 
     def put(
         self, name: str, parts: Sequence[Buffer], *, replace: bool = False, proof: bytes = b""
@@ -60,13 +93,7 @@ class S3Backend:
         try:
             return self._bucket.get(name, offset, length)
         except Failure as failure:
-            if failure.kind is Kind.ABSENT:
-                raise Absent(f"backend {self.url} has no {name}") from None
-            if failure.kind is Kind.ARCHIVED:
-                raise Archived(f"backend {self.url} cannot read {name}: {failure}") from None
-            if failure.kind is Kind.BROKEN and self._answers():
-                raise Unreadable(f"backend {self.url} cannot read {name}: {failure}") from None
-            raise failure.for_callers(self.url, f"read {name}") from None
+            raise self._read_error(name, failure) from None
 
     def list(self, prefix: str, after: str = "", limit: int | None = None) -> Sequence[Entry]:
         if prefix and not (prefix.endswith("/") and is_object_name(prefix + "0")):
@@ -87,13 +114,36 @@ class S3Backend:
         if self._label_prefix:
             self._check_own_label()
         try:
-            self._bucket.delete(name)
+            is_freed = self._versions.delete(name)
         except Failure as failure:
-            if failure.kind is not Kind.ABSENT:
-                raise failure.for_callers(self.url, f"delete {name}") from None
+            raise failure.for_callers(self.url, f"delete {name}") from None
+        # Nobody counts on the space of these, and their callers must go on.
+        if not is_freed and not name.startswith((LEASES, LABEL_PREFIX)):
+            raise Retained(f"backend {self.url} keeps {name} as an old version; {LIFECYCLE_ADVICE}")
 
     def discard_unfinished(self) -> None:
-        """A put is one request, so a killed one leaves nothing."""
+        """A killed put leaves nothing, but a killed check leaves an upload."""
+        if self._label_prefix:
+            self._check_own_label()
+        # Many keys may not list uploads, and then no check has started one with them.
+        with contextlib.suppress(Failure):
+            self._store_check.abort_abandoned()
+        try:
+            for prefix in (LEASES, PROBE):
+                self._versions.discard_hidden(prefix)
+        except Failure as failure:
+            raise failure.for_callers(self.url, "delete old versions") from None
+
+    def check_in_store(self, names: Sequence[str]) -> _Results:
+        for name in names:
+            self._check_name(name)
+        try:
+            with self._store_check.upload() as upload:
+                return [self._check_one(upload, name) for name in names]
+        except Incapable as reason:
+            raise CannotCheck(f"backend {self.url} cannot check in place: {reason}") from None
+        except Failure as failure:
+            raise failure.for_callers(self.url, "check in place") from None
 
     def space(self) -> Space | None:
         return None
@@ -110,7 +160,27 @@ class S3Backend:
         return ""
 
     def close(self) -> None:
+        self._store_check.close()
         self._bucket.close()
+
+    def _check_one(self, upload: Upload, name: str) -> int | BackendError:
+        try:
+            return self._store_check.check(upload, name)
+        except Rotten as reason:
+            return Unreadable(f"backend {self.url} has spoilt {name}: {reason}")
+        except NoHash as reason:
+            return CannotCheck(f"backend {self.url} cannot check {name} in place: {reason}")
+        except Failure as failure:
+            if failure.kind not in (Kind.ABSENT, Kind.ARCHIVED, Kind.UNREADABLE):
+                raise
+            return self._read_error(name, failure)
+
+    def _read_error(self, name: str, failure: Failure) -> BackendError:
+        if failure.kind is Kind.ABSENT:
+            return Absent(f"backend {self.url} has no {name}")
+        if error := {Kind.ARCHIVED: Archived, Kind.UNREADABLE: Unreadable}.get(failure.kind):
+            return error(f"backend {self.url} cannot read {name}: {failure}")
+        return failure.for_callers(self.url, f"read {name}")
 
     def _labels(self) -> Sequence[str]:
         return [e.name for e in self.list(LABEL_PREFIX) if not e.name.endswith(".retired")]
@@ -126,14 +196,6 @@ class S3Backend:
             raise WrongBackend(
                 f"backend {self.url} holds another backend's label; check its URL and profile"
             )
-
-    def _answers(self) -> bool:
-        """Whether the store serves other reads, so that a failing one is its object's fault."""
-        try:
-            self._bucket.get(PROBE + "-absent", 0, 1)
-        except Failure as failure:
-            return failure.kind is Kind.ABSENT
-        return True
 
     def _check_name(self, name: str) -> None:
         if not is_object_name(name):

@@ -21,6 +21,8 @@ def prefix():
 @pytest.fixture
 def proxy(s3, monkeypatch):  # noqa: F811
     monkeypatch.setattr(bucket, "_FIRST_PAUSE_S", 0.0002)
+    # Else each lasting refusal takes a minute. test_s3_providers.py tests the wait.
+    monkeypatch.setattr(bucket, "PATIENCE_S", 0.0)
     with FaultProxy(s3.port) as proxy:
         yield proxy
 

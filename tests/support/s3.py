@@ -16,7 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -60,6 +60,7 @@ class S3Server:
     def __init__(self, parent=None, volume_mib=256):
         self._parent = parent
         self._volume_mib = volume_mib
+        self._ports = []
         self._numbers = itertools.count()
         self.keys = {name: (f"{name}-key-id", secrets.token_hex(20)) for name in _ACTIONS}
 
@@ -106,6 +107,16 @@ class S3Server:
             "NO_PROXY": HOST,
             "no_proxy": HOST,
         }
+
+    def flip_stored_bit(self, content):
+        """Rot in the server's own files, wherever they hold these bytes."""
+        flipped = 0
+        for path in (self.folder / "data").rglob("*"):
+            with suppress(FileNotFoundError, IsADirectoryError), path.open("r+b") as file:
+                if (offset := file.read().find(content)) >= 0:
+                    os.pwrite(file.fileno(), bytes([content[0] ^ 1]), offset)
+                    flipped += 1
+        assert flipped, "the server's files do not hold these bytes"
 
     def _write_identities(self):
         identities = [
@@ -185,7 +196,7 @@ class S3Server:
             except (BotoCoreError, ClientError):
                 time.sleep(0.1)
         log = (self.folder / "log").read_text(errors="replace")
-        raise RuntimeError(f"SeaweedFS did not start:\n{log[-3000:]}")
+        raise RuntimeError(f"the S3 server did not start:\n{log[-3000:]}")
 
     def _stop(self):
         self.process.kill()
