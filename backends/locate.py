@@ -35,8 +35,22 @@ def normalise(url: str, base: Path) -> str:
             f"unknown kind of backend {scheme}://; use a directory, s3://, node:// or nodes://"
         )
     place, mark, query = rest.partition("?")
-    query = "&".join(_anchored(option, base) for option in query.split("&"))
     return f"{scheme.lower()}://{place.rstrip('/')}{mark}{query}"
+
+
+def from_typed(typed: str, cwd: Path) -> str:
+    """The normalised URL of a new backend. Stricter than with what a volume file already holds."""
+    if is_directory(typed) and ":" in typed.partition("/")[0]:
+        raise StrewfsError(
+            f"{typed} looks like an rclone or ssh remote, and strewfs takes a directory, s3://, "
+            "node:// or nodes://; mount the remote and name that directory, or for a local "
+            f"directory write ./{typed}"
+        )
+    url = normalise(typed, cwd)
+    if is_directory(url):
+        return url
+    place, mark, query = url.partition("?")
+    return place + mark + "&".join(_anchored(option, cwd) for option in query.split("&"))
 
 
 def place_of(url: str) -> str:

@@ -99,17 +99,19 @@ def _ask_botocore(address: Address) -> tuple[Callable[[], Keys], dict[str, Any]]
 
 
 def _settings_without_keys(address: Address) -> dict[str, Any]:
-    """As with the AWS tools, a profile gives the endpoint though the environment gives the keys."""
+    """With keys from the environment, a profile counts only if it has an endpoint for S3 itself."""
     config = os.path.expanduser(os.environ.get("AWS_CONFIG_FILE", "~/.aws/config"))
     named = address.endpoint or any(map(os.environ.get, _ENDPOINT_VARIABLES))
     if named or not os.path.isfile(config):
         return {}
+    import botocore.exceptions
     import botocore.session
 
     try:
-        return _settings(botocore.session.Session())
-    except Exception as error:
-        raise _explain(error) from None
+        settings = _settings(botocore.session.Session())
+    except botocore.exceptions.BotoCoreError:
+        return {}
+    return settings if settings.get(_SERVICE_ENDPOINT) else {}
 
 
 def _settings(session: Any) -> dict[str, Any]:
@@ -118,7 +120,11 @@ def _settings(session: Any) -> dict[str, Any]:
         # Going on without it would send the keys and the data to Amazon.
         if (section := session.full_config.get("services", {}).get(name)) is None:
             raise Failure(Kind.DENIED, "its profile names a services section that is not there")
-        settings[_SERVICE_ENDPOINT] = section.get("s3", {}).get("endpoint_url")
+        for_s3 = section.get("s3") or {}
+        # Anything but a nested setting is refused later, as a malformed endpoint.
+        settings[_SERVICE_ENDPOINT] = (
+            for_s3 if isinstance(for_s3, str) else for_s3.get("endpoint_url")
+        )
     return settings
 
 

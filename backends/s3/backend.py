@@ -5,6 +5,7 @@ import copy
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from backends.binding import require_label
 from backends.protocol import (
     LABEL_PREFIX,
     Absent,
@@ -15,11 +16,10 @@ from backends.protocol import (
     Space,
     Traffic,
     Unreadable,
-    WrongBackend,
     is_object_name,
 )
 from backends.s3.address import parse
-from backends.s3.bucket import LEASES, Bucket
+from backends.s3.bucket import LEASES, PAGE_KEYS, Bucket
 from backends.s3.failures import Failure, Kind
 from backends.s3.publish import PROBE, Publisher
 from backends.s3.store_check import Incapable, NoHash, Rotten, StoreCheck, Upload
@@ -80,8 +80,8 @@ class S3Backend:
         self._check_name(name)
         body = [memoryview(part).cast("B") for part in parts if len(part)]
         try:
-            if self._label_prefix and name.startswith(LABEL_PREFIX):
-                self._check_no_other_label()
+            if name.startswith(LABEL_PREFIX):
+                self._require_label(putting=name)
             self._publisher.put(name, body, replace=replace)
         except Failure as failure:
             raise failure.for_callers(self.url, f"write {name}") from None
@@ -103,7 +103,8 @@ class S3Backend:
             for entry in self._bucket.list(prefix, after):
                 if entry.name > after and is_object_name(entry.name):
                     found[entry.name] = entry
-                if limit is not None and len(found) >= limit:
+                # A page has come anyway, and SeaweedFS does not quite sort it.
+                if limit is not None and len(found) >= max(limit, PAGE_KEYS):
                     break
         except Failure as failure:
             raise failure.for_callers(self.url, f"list {prefix}") from None
@@ -111,8 +112,7 @@ class S3Backend:
 
     def delete(self, name: str) -> None:
         self._check_name(name)
-        if self._label_prefix:
-            self._check_own_label()
+        self._require_label()
         try:
             is_freed = self._versions.delete(name)
         except Failure as failure:
@@ -123,8 +123,7 @@ class S3Backend:
 
     def discard_unfinished(self) -> None:
         """A killed put leaves nothing, but a killed check leaves an upload."""
-        if self._label_prefix:
-            self._check_own_label()
+        self._require_label()
         # Many keys may not list uploads, and then no check has started one with them.
         with contextlib.suppress(Failure):
             self._store_check.abort_abandoned()
@@ -182,20 +181,10 @@ class S3Backend:
             return error(f"backend {self.url} cannot read {name}: {failure}")
         return failure.for_callers(self.url, f"read {name}")
 
-    def _labels(self) -> Sequence[str]:
-        return [e.name for e in self.list(LABEL_PREFIX) if not e.name.endswith(".retired")]
-
-    def _check_own_label(self) -> None:
-        if not any(name.startswith(self._label_prefix) for name in self._labels()):
-            raise WrongBackend(
-                f"backend {self.url} no longer holds its label; check its URL and profile"
-            )
-
-    def _check_no_other_label(self) -> None:
-        if not all(name.startswith(self._label_prefix) for name in self._labels()):
-            raise WrongBackend(
-                f"backend {self.url} holds another backend's label; check its URL and profile"
-            )
+    def _require_label(self, putting: str = "") -> None:
+        if self._label_prefix:
+            names = [entry.name for entry in self.list(LABEL_PREFIX)]
+            require_label(self.url, self._label_prefix, names, putting)
 
     def _check_name(self, name: str) -> None:
         if not is_object_name(name):

@@ -39,9 +39,10 @@ _LONGEST_PAUSE_S = 0.5
 _LONGEST_PATIENT_PAUSE_S = 4.0
 _SILENCES = 3
 _RETRIED = (Kind.TRANSIENT, Kind.BROKEN, Kind.BUSY, Kind.SILENT, Kind.CONFLICT)
+_MAY_BE_THE_OBJECT = (Kind.BROKEN, Kind.BUSY, Kind.SILENT)
 _NEVER_THERE = ".strewfs-probe-absent"
 _REMEMBERED_UNREADABLE = 10_000
-_PAGE_KEYS = 1000
+PAGE_KEYS = 1000
 _MAX_LISTED_KEYS = 50_000_000
 _MAX_OFFSET = 1 << 62
 _LARGE_UPLOAD_BYTES = 256 << 10
@@ -76,7 +77,8 @@ class Bucket:
         with ExitStack() as stack:
             for number in itertools.count(1):
                 quiet_s = min(throttle.quiet_s(), deadline - time.monotonic())
-                if (quiet_s > 0 or throttle.is_refusing) and not is_asked_to_wait:
+                is_delayed = quiet_s > 0 or throttle.is_refusing or number > ATTEMPTS
+                if is_delayed and not is_asked_to_wait:
                     is_asked_to_wait = True
                     stack.enter_context(self._traffic.transferring())
                 if (pause_s := max(pause_s, quiet_s)) and closed.wait(pause_s):
@@ -102,16 +104,20 @@ class Bucket:
 
     def about(self, name: str, attempt: Callable[[], T]) -> T:
         """Retries a request that reads one object, and tells its fault from the store's."""
-        try:
-            if name in self._unreadable:
+        if name in self._unreadable:
+            try:
                 result = attempt()
+            except Failure as failure:
+                if failure.kind in _MAY_BE_THE_OBJECT and self._serves_reads(once=True):
+                    raise Failure(Kind.UNREADABLE, str(failure)) from None
+            else:
                 self._unreadable.discard(name)
                 return result
+        try:
             return self.retry(attempt, outlast_errors=False)
         except Failure as failure:
-            if failure.kind not in (Kind.BROKEN, Kind.BUSY, Kind.SILENT):
-                raise
-            if not self._serves_reads(once=failure.kind is not Kind.BROKEN):
+            has_waited = failure.kind is not Kind.BROKEN
+            if failure.kind not in _MAY_BE_THE_OBJECT or not self._serves_reads(once=has_waited):
                 raise
         try:
             return attempt()  # The store may have recovered only just now.
@@ -186,18 +192,18 @@ class Bucket:
             stream, pages = pages, None  # After a failure, start anew from the last key.
             if stream is None:
                 self._knock("list_objects_v2", Prefix=base + prefix, MaxKeys=1)
-                stream = self._store().list(base + prefix, offset=last_key, chunk_size=_PAGE_KEYS)
+                stream = self._store().list(base + prefix, offset=last_key, chunk_size=PAGE_KEYS)
             with self._request(base + prefix):
                 page = next(stream, ())
             pages = stream
             return page
 
-        for _ in range(_MAX_LISTED_KEYS // _PAGE_KEYS):
+        for _ in range(_MAX_LISTED_KEYS // PAGE_KEYS):
             page = self.retry(next_page)
             for found in page:
                 if found["path"].startswith(base + prefix):
                     yield Entry(found["path"].removeprefix(base), found["size"])
-            if len(page) < _PAGE_KEYS:
+            if len(page) < PAGE_KEYS:
                 return
             if last_key is not None and page[-1]["path"] <= last_key:
                 break

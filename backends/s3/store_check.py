@@ -7,6 +7,7 @@ import contextlib
 import hashlib
 import re
 import threading
+import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -23,6 +24,7 @@ _DOWNLOADED_BYTES = 4 << 10
 _LARGEST_OBJECT_BYTES = 64 << 20
 # Each process that starts checking ends the others' uploads, once.
 _RESTARTS = 8
+_CLOSE_S = 3.0
 _REFUSALS = (Kind.DENIED, Kind.UNSUPPORTED, Kind.UNUSABLE, Kind.FULL)
 
 
@@ -43,6 +45,7 @@ class Upload:
 
     def __init__(self) -> None:
         self.id = ""
+        self.is_cancelled = False
 
 
 class StoreCheck:
@@ -84,7 +87,7 @@ class StoreCheck:
         except Failure as failure:
             if failure.kind in _REFUSALS:
                 raise Incapable(f"it refuses to copy parts: {failure}") from None
-            if failure.kind is not Kind.BROKEN or self._has_copied:
+            if failure.kind is not Kind.UNREADABLE or self._has_copied:
                 raise
             self._download(name, uploaded)
             raise Incapable(f"it fails to copy a sound object: {failure}") from None
@@ -105,9 +108,21 @@ class StoreCheck:
                 self._bucket.retry(partial(self._abort, each.get("UploadId", "")))
 
     def close(self) -> None:
-        for upload in self._open.copy():
-            with contextlib.suppress(Failure):
-                self._abort(upload.id)
+        """Aborts the uploads of running checks, as the process may end before they do."""
+        aborts = [
+            threading.Thread(target=self._cancel, args=(upload,), daemon=True)
+            for upload in self._open.copy()
+        ]
+        for abort in aborts:
+            abort.start()
+        deadline = time.monotonic() + _CLOSE_S
+        for abort in aborts:
+            abort.join(max(0, deadline - time.monotonic()))
+
+    def _cancel(self, upload: Upload) -> None:
+        upload.is_cancelled = True
+        with contextlib.suppress(Failure):
+            self._abort(upload.id)
 
     def _probe(self) -> None:
         with self._probe_lock:
@@ -138,6 +153,8 @@ class StoreCheck:
     def _copy(self, upload: Upload, name: str) -> str:
         source = {"Bucket": self._bucket.name, "Key": self._bucket.key_of(name)}
         for _ in range(_RESTARTS):
+            if upload.is_cancelled:
+                raise Failure(Kind.TRANSIENT, "it was closed during the check")
             upload.id = upload.id or self._start()
             # Each copy takes the place of the one before.
             part = {"Key": self._key, "UploadId": upload.id, "PartNumber": 1, "CopySource": source}

@@ -5,6 +5,7 @@ import pytest
 from backends.s3 import bucket
 from tests.support.proxy import FaultProxy
 from tests.support.s3 import s3, s3_server  # noqa: F401
+from tests.support.stores import use_server  # noqa: F401
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,16 @@ import pytest
 
 from backends.protocol import Exists, Full, Unreachable, Unreadable
 from backends.s3 import S3Backend, bucket
-from tests.backends.conformance import LABEL, NAME, Conformance, labelled, names, noise, read
+from tests.backends.conformance import (
+    LABEL,
+    NAME,
+    BindingConformance,
+    Conformance,
+    labelled,
+    names,
+    noise,
+    read,
+)
 from tests.support.proxy import ERROR_500, QUICK_FAULTS, SLOW_DOWN, Fault, Reply, s3_error
 
 NOT_IMPLEMENTED = s3_error(501, "NotImplemented")
@@ -30,12 +39,21 @@ def backend(url):
     return labelled(S3Backend(url))
 
 
-class TestS3(Conformance):
+class TestS3(Conformance, BindingConformance):
+    binds_every_call = False
     race_count = 1  # SeaweedFS makes each loser wait a second.
 
     @pytest.fixture
     def backend(self, s3, bucket_name, prefix):
         return labelled(S3Backend(s3.url(bucket_name, prefix)))
+
+
+class TestOtherServers(Conformance, BindingConformance):
+    binds_every_call = False
+
+    @pytest.fixture(params=["minio", "garage"])
+    def backend(self, request, use_server, prefix):
+        return labelled(S3Backend(use_server(request.param).url("ready", prefix)))
 
 
 class TestS3WithOneRequestInTenFailing(Conformance):

@@ -21,6 +21,7 @@ from backends.s3 import S3Backend
 from backends.s3.account import Account, find_account
 from backends.s3.address import parse
 from backends.s3.bucket import endpoint_of
+from backends.s3.failures import Failure
 from tests.backends.conformance import LABEL, NAME, labelled, names, read
 from tests.support.proxy import FaultProxy, Reply, s3_error
 from tests.support.s3 import READER, WRITER
@@ -98,6 +99,7 @@ def aws_config(s3, tmp_path, monkeypatch):
         ("s3://bucket?costly=yes", "true or false"),
         ("s3://bucket?addressing=dns", "path or virtual"),
         ("s3://bucket?ca=relative.pem", "absolute path"),
+        ("s3://bucket?budget=lots", "bytes a month"),
         ("s3://bucket?timeout=0", "seconds"),
         ("s3://bucket/a/../b", "prefix"),
         ("s3://bucket/a//b", "prefix"),
@@ -176,6 +178,22 @@ def test_profile_supplies_region_and_endpoint(s3, aws_config, monkeypatch):
     account = find_account(parse(f"s3://bucket?profile={WRITER}"))
     assert (account.region, account.endpoint) == ("mars-1", s3.endpoint)
     assert s3.keys[WRITER][1] not in repr(account) + repr(account.keys())
+
+
+@pytest.mark.parametrize("keys_in", ["profile", "environment"])
+def test_services_section_supplies_the_endpoint(s3, aws_config, monkeypatch, keys_in):
+    profile = f"[profile {WRITER}]\nservices = own\nendpoint_url = {s3.endpoint}/other\n"
+    aws_config.write_text(f"{profile}[services own]\ns3 =\n  endpoint_url = {s3.endpoint}\n")
+    url = f"s3://bucket?profile={WRITER}"
+    if keys_in == "environment":
+        url = "s3://bucket"
+        for name in ("AWS_PROFILE", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            monkeypatch.setenv(name, WRITER)
+    assert find_account(parse(url)).endpoint == s3.endpoint
+    assert S3Backend(url).failure_domain() == f"the endpoint 127.0.0.1:{s3.port}"
+    aws_config.write_text(profile)
+    with pytest.raises(Failure, match="services section that is not there"):
+        find_account(parse(url))
 
 
 def test_missing_profile_is_named_and_works_once_added(s3, url, aws_config):
@@ -293,3 +311,4 @@ def test_private_ca_is_trusted_only_when_named(s3, bucket_name, prefix, tmp_path
         assert_every_call_says(S3Backend(f"{url}&ca={tmp_path}/junk.pem"), "ca=")
         assert not proxy.requests
         assert read(labelled(S3Backend(f"{url}&ca={tmp_path}/ca.pem")), LABEL) == b"a label"
+        assert S3Backend(f"{url}&ca={tmp_path}/ca.pem").check_in_store([LABEL]) == [7]

@@ -74,6 +74,8 @@ class FaultProxy:
         self.faults = faults
         self.delay_s = delay_s
         self.stall_s = 600.0
+        # For each upload. Zero is no limit.
+        self.upload_bytes_per_s = 0
         self.rule = None
         self.script = deque()
         # Act as a store that overwrites whatever the header says. The header is signed and
@@ -154,7 +156,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def serve(self):
         length = int(self.headers.get("Content-Length", 0))
-        body = self.rfile.read(length)
+        body = self.receive(length)
         if len(body) < length:
             return self.reset()
         fault = self.proxy._choose(self)
@@ -174,6 +176,15 @@ class _Handler(BaseHTTPRequestHandler):
         self.answer(reply, fault)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = serve
+
+    def receive(self, length):
+        if not (rate := self.proxy.upload_bytes_per_s):
+            return self.rfile.read(length)
+        body = bytearray()
+        while block := self.rfile.read(min(length - len(body), 16 << 10)):
+            body += block
+            self.proxy._closing.wait(len(block) / rate)
+        return bytes(body)
 
     def forward(self, body):
         if self.proxy.ignore_if_none_match and self.headers.get("If-None-Match") == "*":

@@ -207,24 +207,33 @@ class S3Server:
                 path.unlink(missing_ok=True)
 
 
-_SHARED = pytest.StashKey[S3Server]()
+_SHARED = pytest.StashKey[dict]()
+
+
+def shared_server(config, kind=S3Server):
+    """One of each kind for the whole run, however many modules ask."""
+    servers = config.stash.setdefault(_SHARED, {})
+    if kind not in servers:
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        servers[kind] = stack.enter_context(kind())
+    return servers[kind]
+
+
+def take_keys(server, monkeypatch):
+    """Put the writer's keys in this process's environment."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in server.environment().items():
+        monkeypatch.setenv(name, value)
+    return server
 
 
 @pytest.fixture(scope="session")
 def s3_server(pytestconfig):
-    """One server for the whole run, however many modules import this fixture."""
-    if _SHARED not in pytestconfig.stash:
-        stack = ExitStack()
-        pytestconfig.add_cleanup(stack.close)
-        pytestconfig.stash[_SHARED] = stack.enter_context(S3Server())
-    return pytestconfig.stash[_SHARED]
+    return shared_server(pytestconfig)
 
 
 @pytest.fixture
 def s3(s3_server, monkeypatch):
-    """The server, with the writer's keys in this process's environment."""
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    for name, value in s3_server.environment().items():
-        monkeypatch.setenv(name, value)
-    return s3_server
+    return take_keys(s3_server, monkeypatch)

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from tests.support.s3 import HOST, REGION, S3Server, free_ports
+from tests.support.s3 import HOST, REGION, S3Server, free_ports, shared_server, take_keys
 
 
 def find_program(name):
@@ -92,8 +92,14 @@ class Garage(_OneKeyServer):
 SERVERS = {"seaweedfs": S3Server, "minio": Minio, "garage": Garage}
 
 
-def server_kind(name):
-    kind = SERVERS[name]
-    if kind is not S3Server and find_program(kind.program) is None:
-        pytest.skip(f"no {name}; contrib/setup check installs it if micromamba is on PATH")
-    return kind
+@pytest.fixture
+def use_server(pytestconfig, monkeypatch):
+    """A function from one of `SERVERS` to that server, with its keys in the environment."""
+
+    def use(name):
+        kind = SERVERS[name]
+        if kind is not S3Server and find_program(kind.program) is None:
+            pytest.skip(f"no {name}; contrib/setup check installs it if micromamba is on PATH")
+        return take_keys(shared_server(pytestconfig, kind), monkeypatch)
+
+    return use
