@@ -14,6 +14,7 @@ from dispersal.base.envelope import Malformed
 from dispersal.base.text import path_text
 from dispersal.browse.pieces import Range, merged
 from dispersal.browse.walk import inode_fault, name_fault, xattrs
+from dispersal.catalog.signature_trees import ranges_to_compare
 from dispersal.catalog.view import LIVE, ROOT, Inode, View
 
 
@@ -136,15 +137,17 @@ def _ranges(volume: Volume, old: View, before: Inode, new: View, after: Inode) -
     size, (shorter, longer) = volume.settings.page_bytes, sorted((before.size, after.size))
     pages = (
         Range(index * size, min((index + 1) * size, longer))
-        for index in _differing_pages(old, before, new, after)
+        for index in _differing_pages((old, before.map), (new, after.map), -(-shorter // size))
     )
     return merged(heapq.merge(pages, [Range(shorter, longer)], key=lambda each: each.start))
 
 
-def _differing_pages(old: View, before: Inode, new: View, after: Inode) -> Iterator[int]:
-    both = heapq.merge(old.all_pages(before.map), new.all_pages(after.map), key=itemgetter(0))
-    for index, group in groupby(both, key=itemgetter(0)):
-        # Signatures are easy to collide, so the keyed digests must agree too.
-        marks = [(page.signature, page.digest) for _, page in group]
-        if len(marks) == 1 or marks[0] != marks[1]:
-            yield index
+def _differing_pages(old: tuple[View, int], new: tuple[View, int], count: int) -> Iterator[int]:
+    """Among the first `count` of two maps."""
+    for part in ranges_to_compare(old, new, range(count)):
+        maps = (view.all_pages(map_id, part.start, part.stop) for view, map_id in (old, new))
+        for index, group in groupby(heapq.merge(*maps, key=itemgetter(0)), key=itemgetter(0)):
+            # Signatures are easy to collide, so the keyed digests must agree too.
+            marks = [(page.signature, page.digest) for _, page in group]
+            if len(marks) == 1 or marks[0] != marks[1]:
+                yield index

@@ -75,7 +75,9 @@ def pieces(
 def require_unchanged(view: View, inode: Inode) -> None:
     """A reader that misses a page catches up with the writer, and must not mix two versions."""
     now = view.inode(inode.ino)
-    if now is None or now._replace(atime_s=inode.atime_s, atime_ns=inode.atime_ns) != inode:
+    # The count of pages also falls as the tail of a shortened file is purged.
+    ignored = {name: getattr(inode, name) for name in ("atime_s", "atime_ns", "pages")}
+    if now is None or now._replace(**ignored) != inode:
         raise Changed
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from dispersal.catalog.database import Database
 from dispersal.catalog.history import History
-from dispersal.catalog.view import NS, Inode, Remapping
+from dispersal.catalog.signature_trees import SignatureTrees
+from dispersal.catalog.view import NS, Inode, LiveView, Remapping
 
 _INSERT_INODE = f"INSERT INTO inode VALUES ({'?, ' * len(Inode._fields)}?)"
 
@@ -23,6 +24,8 @@ class Edits:
         self._rows = database.rows
         self._memo = database.memo
         self._history = history
+        self._live = LiveView(database)
+        self._trees = SignatureTrees(database, history)
 
     def add_inode(self, inode: Inode) -> None:
         self._rows(_INSERT_INODE, (*inode, self._history.epoch))
@@ -80,6 +83,7 @@ class Edits:
         added = [(map_id, at, new.id, epoch) for at, old, new in changes if new and not old]
         moved = [(new.id, map_id, at) for at, old, new in changes if new and old]
         holes = [(map_id, at) for at, _, new in changes if not new]
+        self._trees.update(inode, changes, page_bytes)
         many("INSERT INTO extent {}", added)
         many(
             "UPDATE extent SET page = column1 FROM ({}) WHERE map = column2 AND idx = column3",
@@ -89,13 +93,30 @@ class Edits:
         if gained := len(added) - len(holes):
             self.update_inode(inode.ino, pages=inode.pages + gained)
 
-    def unmap_from(self, map_id: int, first: int) -> int:
-        """Returns how many pages the map lost."""
-        self._rows("DELETE FROM extent WHERE map = ? AND idx >= ?", (map_id, first))
-        return int(self._database.value("SELECT changes()"))
+    def unmap(self, inode: Inode, numbers: range, page_bytes: int, limit: int) -> bool:
+        """Make holes of up to `limit` pages. True if none is left in `numbers`."""
+        found = self._live.pages(inode.map, numbers.start, numbers.stop, limit)
+        self.remap(inode, [Remapping(at, page, None) for at, page in found.items()], page_bytes)
+        return len(found) < limit
+
+    def drop_tail(self, ino: int) -> None:
+        """Leave what a file's map has past its size to `purge_tail`."""
+        self._rows("INSERT OR IGNORE INTO dropped_tail VALUES (?)", (ino,))
+
+    def dropped_tails(self) -> list[int]:
+        return [row[0] for row in self._rows("SELECT ino FROM dropped_tail")]
+
+    def purge_tail(self, ino: int, page_bytes: int, limit: int) -> bool:
+        """True once the map ends where the file does."""
+        if (inode := self._live.inode(ino)) is not None:
+            tail = range(inode.page_count(page_bytes), 1 << 62)
+            if not self.unmap(inode, tail, page_bytes, limit):
+                return False
+        self._rows("DELETE FROM dropped_tail WHERE ino = ?", (ino,))
+        return True
 
     def drop_map(self, map_id: int) -> None:
-        """Leave a large map to be taken apart in steps, by `purge_map`."""
+        """Leave a large map that no file has any more to `purge_map`."""
         self._rows("INSERT INTO dropped_map VALUES (?)", (map_id,))
 
     def dropped_maps(self) -> list[int]:
@@ -105,7 +126,12 @@ class Edits:
         """True once the map is gone."""
         sql = "SELECT idx FROM extent WHERE map = ? ORDER BY idx DESC LIMIT 1 OFFSET ?"
         first = self._database.value(sql, (map_id, limit))
-        self.unmap_from(map_id, first or 0)
+        self._rows("DELETE FROM extent WHERE map = ? AND idx >= ?", (map_id, first or 0))
+        self._trees.remove_from(map_id, first or 0)
         if first is None:
             self._rows("DELETE FROM dropped_map WHERE map = ?", (map_id,))
         return first is None
+
+    def complete_trees(self, page_bytes: int) -> bool:
+        """One step towards trees for the older files that are being changed. True when done."""
+        return self._trees.complete(page_bytes)

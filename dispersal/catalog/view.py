@@ -19,9 +19,10 @@ VERSIONED = {
     "entry": (("parent", "name"), "parent, name, ino, cursor"),
     "xattr": (("ino", "name"), "ino, name, value"),
     "extent": (("map", "idx"), "map, idx, page"),
+    "branch": (("map", "level", "idx"), "map, level, idx, summary"),
 }
 PAGE_COLUMNS = "id, digest, signature, length, stripe, offset, stored"
-_BATCH = 4096
+_BATCH = 2048
 
 
 class Inode(NamedTuple):
@@ -39,13 +40,17 @@ class Inode(NamedTuple):
     mtime_ns: int
     ctime_s: int
     ctime_ns: int
-    # The file's signature map, and how many of its pages are not holes.
+    # The file's signature map, and how many pages that names.
     map: int
     pages: int
     # Of a directory.
     parent: int
     # Of a symbolic link.
     target: bytes | None
+
+    def page_count(self, page_bytes: int) -> int:
+        """Holes included. Nothing in the map from here on is part of the file."""
+        return -(-self.size // page_bytes)
 
     @property
     def atime(self) -> int:
@@ -92,8 +97,8 @@ class View:
         self.epoch = epoch
         self._database = database
         self._rows = database.rows
-        self._inode, self._entry, self._xattr, self._extent = (
-            table if epoch == LIVE else _as_of(table, epoch) for table in VERSIONED
+        self._inode, self._entry, self._xattr, self._extent, self._branch = (
+            table if epoch == LIVE else as_of(table, epoch) for table in VERSIONED
         )
         self._by_ino = f"SELECT {INODE_COLUMNS} FROM {self._inode} WHERE ino = ?"
         if epoch != LIVE:
@@ -153,11 +158,23 @@ class View:
         )
         return {row[0]: Page._make(row[1:]) for row in self._rows(sql, (map_id, str(indices)))}
 
-    def all_pages(self, map_id: int) -> Iterator[tuple[int, Page]]:
-        first = 0
-        while batch := self.pages(map_id, first, 1 << 62, _BATCH):
+    def all_pages(
+        self, map_id: int, first: int = 0, end: int = 1 << 62
+    ) -> Iterator[tuple[int, Page]]:
+        """The map of a file that was shortened may go on past its size, so callers give an end."""
+        while batch := self.pages(map_id, first, end, _BATCH):
             yield from batch.items()
             first = max(batch) + 1
+
+    def branches(
+        self, map_id: int, level: int, first: int, end: int, limit: int
+    ) -> dict[int, bytes]:
+        """By index, in order, the summaries in one level of a map's signature tree."""
+        sql = (
+            f"SELECT idx, summary FROM {self._branch} "
+            "WHERE map = ? AND level = ? AND idx >= ? AND idx < ? ORDER BY idx LIMIT ?"
+        )
+        return dict(self._rows(sql, (map_id, level, first, end, limit)))
 
     def inodes_using(self, page_ids: Collection[int]) -> set[int]:
         """Reads every signature map, so it is for reports and not for requests."""
@@ -223,7 +240,8 @@ class LiveView(View):
             return super().xattr(ino, name)
 
 
-def _as_of(table: str, epoch: int) -> str:
+def as_of(table: str, epoch: int) -> str:
+    """SQL for the rows of `table` that the snapshot of `epoch` sees."""
     columns = f"{VERSIONED[table][1]}, born"
     return (
         f"(SELECT {columns} FROM {table} WHERE born <= {epoch} UNION ALL "

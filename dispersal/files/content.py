@@ -15,6 +15,7 @@ from dispersal.files import staging
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded, Pending, blocking
+from dispersal.files.purging import STEP_ROWS
 from dispersal.files.readahead import Budget, ReadAhead
 
 MAX_FILE_BYTES = 1 << 50
@@ -114,6 +115,8 @@ class Content:
             old: dict[int, Buffer] = {}
             for number in partly_kept:
                 old |= self._gather(catalog.live, inode, range(number, number + 1), loaded)
+            if offset > inode.size:
+                self._make_holes(inode, numbers.start)
             self._admission.admit(len(data))
             self._resize(inode, max(end, inode.size))
             for number in numbers:
@@ -132,31 +135,39 @@ class Content:
         if size > MAX_FILE_BYTES:
             raise refuse(errno.EFBIG)
         catalog, (last, tail_bytes) = self._catalog, divmod(size, self.page_bytes)
+        kept = last + bool(tail_bytes)
         with catalog.lock:
             self._admission.admit_removal()
             inode = _existing(catalog.live, ino)
             if size >= inode.size:
+                self._make_holes(inode, kept)
                 self._resize(inode, size)
                 return
-            tail = self._gather(catalog.live, inode, range(last, last + bool(tail_bytes)), loaded)
-            kept = last + bool(tail_bytes)
+            tail = self._gather(catalog.live, inode, range(last, kept), loaded)
             with catalog.database:
-                if size == 0 and self._drop_map(inode):
-                    catalog.edits.update_inode(ino, map=catalog.new_id(), pages=0)
-                    self.being_rewritten[ino] = (inode.map, self._world.monotonic())
-                elif inode.pages:
-                    lost = catalog.edits.unmap_from(inode.map, kept)
-                    catalog.edits.update_inode(ino, pages=inode.pages - lost)
                 self._resize(inode, size)
+                if inode.pages and size == 0:
+                    catalog.edits.drop_tail(ino)
+                    self.being_rewritten[ino] = self._world.monotonic()
+                elif inode.pages and not catalog.edits.purge_tail(ino, self.page_bytes, STEP_ROWS):
+                    catalog.edits.drop_tail(ino)
             self.dirty.remove(ino, [number for number in self.dirty.of(ino) if number >= kept])
             if len(tail.get(last, b"")) > tail_bytes:
                 self.dirty.put(ino, last, bytes(tail[last][:tail_bytes]))
 
+    def end_rewriting(self, ino: int) -> None:
+        """The last program that had the file open for writing has closed it."""
+        with self._catalog.lock:
+            self.dirty.being_rewritten.pop(ino, None)
+
     def discard(self, inode: Inode) -> None:
         """Drop the content of a file that is going away."""
-        if inode.pages and not self._drop_map(inode):
-            self._catalog.edits.unmap_from(inode.map, 0)
+        if inode.pages > _INLINE_UNMAP_PAGES:
+            self._catalog.edits.drop_map(inode.map)
+        elif inode.pages:
+            self._catalog.edits.purge_map(inode.map, _INLINE_UNMAP_PAGES)
         self.dirty.remove(inode.ino, list(self.dirty.of(inode.ino)))
+        self.dirty.being_rewritten.pop(inode.ino, None)
         self._catalog.logical_bytes -= inode.size
 
     def allocated_bytes(self, inode: Inode, epoch: int) -> int:
@@ -164,10 +175,20 @@ class Content:
         pages = inode.pages + (len(self.dirty.of(inode.ino)) if epoch == LIVE else 0)
         return min(inode.size, pages * self.page_bytes)
 
-    def _drop_map(self, inode: Inode) -> bool:
-        if inode.pages > _INLINE_UNMAP_PAGES:
-            self._catalog.edits.drop_map(inode.map)
-        return inode.pages > _INLINE_UNMAP_PAGES
+    def _make_holes(self, inode: Inode, end: int) -> None:
+        """Before a file grows up to page `end`: what it held there once must not come back."""
+        catalog, gap = self._catalog, range(inode.page_count(self.page_bytes), end)
+        if not (inode.pages and gap):
+            return
+        with catalog.database:
+            if catalog.edits.unmap(inode, gap, self.page_bytes, STEP_ROWS):
+                return
+            if inode.size == 0:
+                catalog.edits.drop_map(inode.map)
+                catalog.edits.update_inode(inode.ino, map=catalog.new_id(), pages=0)
+                return
+        assert self._background is not None
+        raise Pending([self._background.commit_if_much_changed()])
 
     def _resize(self, inode: Inode, size: int) -> None:
         # The row changes even where the size does not, which is how followers hear of it.

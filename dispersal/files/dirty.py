@@ -24,9 +24,9 @@ class Dirty:
         self.size_bytes = 0
         # The page written last: likely to be written again at once.
         self.newest = (0, 0)
-        # The former maps of files that were truncated and are still open, with when that was.
-        # A program that saves this way is about to write most of those pages again.
-        self.being_rewritten: dict[int, tuple[int, float]] = {}
+        # Files that were emptied and are still open, with when that was. A program that saves
+        # this way is about to write most of their pages again, so their maps are left as they are.
+        self.being_rewritten: dict[int, float] = {}
 
     def of(self, ino: int) -> Mapping[int, bytes]:
         return self._files.get(ino, _NONE)
@@ -45,11 +45,11 @@ class Dirty:
             if not pages:
                 del self._files[ino]
 
-    def held_maps(self, since: float) -> set[int]:
-        """Those of `being_rewritten` that were dropped after `since`. The others are let go."""
-        for ino in [ino for ino, (_, at) in self.being_rewritten.items() if at <= since]:
-            del self.being_rewritten[ino]
-        return {map_id for map_id, _ in self.being_rewritten.values()}
+    def is_held(self, ino: int, since: float) -> bool:
+        """Whether it is among `being_rewritten` and was emptied after `since`. Else it is let go."""
+        if self.being_rewritten.get(ino, since) <= since:
+            self.being_rewritten.pop(ino, None)
+        return ino in self.being_rewritten
 
     def oldest(self, count: int) -> list[DirtyPage]:
         found = []

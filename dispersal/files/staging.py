@@ -18,6 +18,7 @@ from dispersal.commits.packer import Packer
 from dispersal.files.dirty import Dirty, DirtyPage
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded
+from dispersal.files.purging import COMMIT_AFTER_CHANGES
 from dispersal.files.stored_copies import StoredCopies
 from dispersal.members.damage import Damage
 
@@ -203,12 +204,21 @@ class BackgroundStager:
                 self._step.add_done_callback(self._continue)
             return self._step
 
+    def commit_if_much_changed(self) -> Future[Loaded]:
+        """For a request that changes the catalog in many steps, between two of them."""
+        return self._runner.submit(self._commit_if_much_changed)
+
     def close(self) -> None:
         self._runner.close()
 
     def _continue(self, step: Future[Loaded]) -> None:
         if step.exception() is None and self._dirty.size_bytes >= START_BYTES:
             self.nudge()
+
+    def _commit_if_much_changed(self) -> Loaded:
+        if self._catalog.database.pending_changes > COMMIT_AFTER_CHANGES:
+            self._committer.sync()
+        return {}
 
     def _stage_batch(self) -> Loaded:
         self._committer.wait_for_room()
