@@ -168,7 +168,7 @@ class Content:
             self._catalog.edits.purge_map(inode.map, _INLINE_UNMAP_PAGES)
         self.dirty.remove(inode.ino, list(self.dirty.of(inode.ino)))
         self.dirty.being_rewritten.pop(inode.ino, None)
-        self._catalog.logical_bytes -= inode.size
+        self._catalog.add_logical_bytes(-inode.size)
 
     def allocated_bytes(self, inode: Inode, epoch: int) -> int:
         """Holes take no room. Dirty pages are counted as if all were new."""
@@ -196,7 +196,7 @@ class Content:
         self._catalog.edits.update_inode(
             inode.ino, size=size, ctime_s=seconds, ctime_ns=nanoseconds
         )
-        self._catalog.logical_bytes += size - inode.size
+        self._catalog.add_logical_bytes(size - inode.size)
 
     def _gather(
         self, view: View, inode: Inode, numbers: range, loaded: Loaded

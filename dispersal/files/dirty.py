@@ -46,7 +46,7 @@ class Dirty:
                 del self._files[ino]
 
     def is_held(self, ino: int, since: float) -> bool:
-        """Whether it is among `being_rewritten` and was emptied after `since`. Else it is let go."""
+        """Whether it is in `being_rewritten` and was emptied after `since`. Else it is let go."""
         if self.being_rewritten.get(ino, since) <= since:
             self.being_rewritten.pop(ino, None)
         return ino in self.being_rewritten
