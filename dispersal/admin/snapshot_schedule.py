@@ -13,6 +13,8 @@ from dispersal.catalog.view import NS
 
 log = logging.getLogger(__name__)
 
+_UNITS_S = {"w": 7 * 86400, "d": 86400, "h": 3600, "m": 60, "s": 1}
+_AMPLE_DAYS = 3650
 MAX_KEEP = 10_000
 MAX_EVERY_S = 10 * 366 * 86400
 # Of the snapshots that a volume can take in its life, the schedule leaves the last to people.
@@ -41,6 +43,21 @@ def set_rule(volume: Volume, every_s: int, keep: int) -> None:
     volume.sync()
 
 
+def rule_text(every_s: int, keep: int) -> str:
+    unit = next(unit for unit, seconds in _UNITS_S.items() if every_s % seconds == 0)
+    return f"every {every_s // _UNITS_S[unit]}{unit}, keep {keep}"
+
+
+def rule_warnings(volume: Volume, every_s: int) -> list[str]:
+    left = max(0, LAST_EPOCH - volume.catalog.history.epoch)
+    if (days := left * every_s // 86400) >= _AMPLE_DAYS:
+        return []
+    return [
+        f"the schedule can take {left} more snapshots in this volume's life, which at this "
+        f"interval may last only {days} days; a longer interval makes them last longer"
+    ]
+
+
 class Scheduler:
     """Intervals count from the start of 1970 in UTC, so that rules fall due together."""
 
@@ -51,17 +68,19 @@ class Scheduler:
         # For each rule, the number of the last interval in which it was looked at.
         self._looked_in: dict[int, int] = {}
 
-    def run_due(self) -> list[Snapshot]:
-        """Call it every second or so. Returns the snapshots that it deleted.
-
-        It blocks, but asks no backend unless it takes or deletes a snapshot.
-        """
+    def is_due(self) -> bool:
+        """Whether `run` has something to look at. Quick, and asks no backend."""
         if self._volume.writer is None or self._volume.admission.closed:
-            return []
+            return False
         now_s, rules = self._volume.world.now_ns() // NS, self._history.rules()
-        due = {r.every_s for r in rules if self._looked_in.get(r.every_s) != now_s // r.every_s}
-        if not due and all(len(rule.epochs) <= rule.keep for rule in rules):
+        return bool(self._due(now_s)) or any(len(rule.epochs) > rule.keep for rule in rules)
+
+    def run(self) -> list[Snapshot]:
+        """Returns the snapshots that it deleted. Asks no backend unless it takes or deletes one."""
+        if not self.is_due():
             return []
+        now_s = self._volume.world.now_ns() // NS
+        due = self._due(now_s)
         # Noted first: after a failure the next interval is soon enough to try again.
         self._looked_in.update((every_s, now_s // every_s) for every_s in due)
         due -= self._served(now_s)
@@ -82,6 +101,10 @@ class Scheduler:
         if must_take or deleted:
             self._volume.sync()
         return deleted
+
+    def _due(self, now_s: int) -> set[int]:
+        intervals = (rule.every_s for rule in self._history.rules())
+        return {each for each in intervals if self._looked_in.get(each) != now_s // each}
 
     def _served(self, now_s: int) -> set[int]:
         """The rules that have a snapshot of the present interval, as after mounting again."""
@@ -107,7 +130,9 @@ class Scheduler:
         current = {newest} if newest == taken or newest in scheduled else set()
         after = []
         for rule in before:
-            epochs = scheduled.intersection(rule.epochs) | (current if rule.every_s in due else set())
+            epochs = scheduled.intersection(rule.epochs) | (
+                current if rule.every_s in due else set()
+            )
             after.append(replace(rule, epochs=tuple(sorted(epochs)[-rule.keep :])))
         expired = sorted(scheduled.difference(*(rule.epochs for rule in after)))
         if after != before:

@@ -31,7 +31,9 @@ def listing(view: View, path: bytes) -> list[Listed]:
     for entry in view.all_entries(inode.ino):
         if fault := name_fault(entry.name):
             raise Malformed(f"a file in {path_text(path)}: {fault}")
-        found.append(Listed(entry.name, _checked(os.path.join(path, entry.name), view.inode(entry.ino))))
+        found.append(
+            Listed(entry.name, _checked(os.path.join(path, entry.name), view.inode(entry.ino)))
+        )
     return sorted(found, key=lambda listed: listed.name)
 
 

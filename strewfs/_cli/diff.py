@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from typing import TYPE_CHECKING
 
@@ -18,8 +17,6 @@ _EXAMPLES = example(
     "strewfs diff photos monday tuesday --json",
 )
 
-_TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
-
 
 @click.command(epilog=_EXAMPLES)
 @volume_argument
@@ -34,14 +31,11 @@ def diff(name: str, old: str, new: str | None, key_file: str | None, as_json: bo
     as fine as a page. A renamed path shows as removed and added.
     """
     from dispersal.browse.diff import diff as compare
-    from strewfs._cli.access import reading
-    from strewfs._cli.output import print_json, warn
+    from strewfs._cli.browsing import browsing, view_of
+    from strewfs._cli.output import print_json
 
-    with reading(name, key_file) as volume:
-        if volume.head_status.doubt:
-            warn(volume.head_status.doubt)
-        views = (volume.view(None if each is None else os.fsencode(each)) for each in (old, new))
-        differences = compare(volume, *views)
+    with browsing(name, key_file) as volume:
+        differences = compare(volume, view_of(volume, old), view_of(volume, new))
         if as_json:
             print_json({"from": old, "to": new, "changes": list(map(_as_json, differences))})
         else:
@@ -51,11 +45,12 @@ def diff(name: str, old: str, new: str | None, key_file: str | None, as_json: bo
 
 def _as_json(difference: Difference) -> dict[str, object]:
     from dispersal.base.text import path_text
+    from strewfs._cli.browsing import type_name
 
     return {
         "path": path_text(difference.path),
         "change": difference.change,
-        "type": _TYPES.get(stat.S_IFMT(difference.inode.mode), "special"),
+        "type": type_name(difference.inode),
         "size": difference.inode.size,
         "ranges": [[each.start, each.end] for each in difference.ranges],
         "attributes": list(difference.attributes),

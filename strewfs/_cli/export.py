@@ -36,22 +36,24 @@ def export(
     already there is replaced.
 
     What cannot be saved is listed, and the exit code is then 1. What is left of a partly lost
-    file is saved as NAME.strewfs-partial, with zeros in the lost ranges.
+    file is saved as NAME.strewfs-partial, with zeros in the lost ranges. If the newest changes
+    cannot be read, the last whole state before them is saved, and the exit code is 1 too.
     """
     from dispersal.base.text import size_text
     from dispersal.browse.export import export as copy_out
-    from strewfs._cli.access import reading
+    from strewfs._cli.browsing import browsing, view_of
     from strewfs._cli.output import progress_bar, say, warn
 
     if not destination:
         raise click.UsageError("DESTINATION is empty; name a directory")
-    with reading(name, key_file) as volume:
-        if volume.head_status.doubt:
-            warn(volume.head_status.doubt)
-        view = volume.view(None if snapshot is None else os.fsencode(snapshot))
+    with browsing(name, key_file) as volume:
+        view = view_of(volume, snapshot)
         with progress_bar() as progress:
             chosen = list(map(os.fsencode, paths))
             tally = copy_out(volume, view, Path(destination), chosen, _show, progress)
+        # A snapshot is the same in whichever state of the volume it is found.
+        is_older = bool(volume.head_status.doubt) and snapshot is None
+        faults = volume.backend_set.describe_faults() if tally.problems else ""
     say(
         f"Saved {_count(tally.files, 'file', 'files')} and "
         f"{_count(tally.directories, 'directory', 'directories')}, "
@@ -61,6 +63,11 @@ def export(
         warn(f"the owner of {tally.owners_refused} of them could not be set, which takes root")
     if tally.problems:
         say(f"{_count(tally.problems, 'path is', 'paths are')} listed above as not saved whole.")
+    if faults:
+        warn(f"more may be saved once these backends are back: {faults}")
+    if is_older:
+        say("This is an earlier state of the volume: its newest changes could not be read.")
+    if tally.problems or is_older:
         raise click.exceptions.Exit(1)
 
 

@@ -48,15 +48,13 @@ def search(
     from dispersal.base.progress import no_progress
     from dispersal.base.text import path_text, size_text
     from dispersal.browse.search import Match, Search
-    from strewfs._cli.access import reading
+    from strewfs._cli.browsing import browsing, view_of
     from strewfs._cli.output import print_json, progress_bar, warn
 
     wanted, found = _pattern_bytes(pattern, is_hex), 0
     matches, unsearched = list[dict[str, object]](), list[dict[str, object]]()
-    with reading(name, key_file) as volume, progress_bar() as progress:
-        if volume.head_status.doubt:
-            warn(volume.head_status.doubt)
-        view = volume.view(None if snapshot is None else os.fsencode(snapshot))
+    with browsing(name, key_file) as volume, progress_bar() as progress:
+        view = view_of(volume, snapshot)
         # A bar would tear the matches that go to the same terminal.
         shows_matches = sys.stdout.isatty() and not as_json
         job = Search(volume, view, wanted, no_progress if shows_matches else progress)
