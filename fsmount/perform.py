@@ -11,11 +11,12 @@ import msgspec
 
 from backends import locate
 from backends.protocol import StrewfsError
-from dispersal.admin import membership, snapshots
+from dispersal.admin import membership, snapshot_schedule, snapshots
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.base.settings import public_place
 from dispersal.base.text import native_path, path_text, portable_path, size_text
+from dispersal.catalog.snapshot_space import snapshot_space
 from dispersal.local import volume_file
 from dispersal.local.history import History
 from dispersal.local.jobs import RunningJob
@@ -53,6 +54,15 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
         case requests.DeleteSnapshot(name):
             snapshots.delete(volume, name)
             return Outcome(f"Deleted the snapshot {path_text(name)}.")
+        case requests.ScheduleSnapshots(every_s, keep):
+            snapshot_schedule.set_rule(volume, every_s, keep)
+            if not keep:
+                return Outcome("Removed the rule. Its snapshots stay until you delete them.")
+            return Outcome(
+                f"Set the rule: {snapshot_schedule.rule_text(every_s, keep)}. "
+                "It is followed while the volume is mounted for writing.",
+                snapshot_schedule.rule_warnings(volume, every_s),
+            )
         case requests.AddBackend(url):
             warnings = membership.add_backend(volume, native_path(url), save)
             history.layout_changed(f"added {url}")
@@ -116,6 +126,11 @@ def _collect(volume: Volume, progress: Progress) -> Outcome:
     if stuck:
         warnings.append(f"{stuck} stripes could not be read and were kept; run: strewfs verify")
     text = f"Reclaimed {size_text(max(0, before - after))}; the backends hold {size_text(after)}."
+    if held_bytes := snapshot_space(volume.catalog).held_bytes:
+        text += (
+            f"\nSnapshots hold {size_text(held_bytes)} of file data that is otherwise deleted; "
+            "see which with: strewfs snapshot list"
+        )
     return Outcome(text, warnings)
 
 

@@ -36,6 +36,11 @@ class DeleteSnapshot(_Request, frozen=True):
     name: bytes
 
 
+class ScheduleSnapshots(_Request, frozen=True):
+    every_s: int
+    keep: int
+
+
 class AddBackend(_Request, frozen=True):
     url: str
 
@@ -74,6 +79,7 @@ Request: TypeAlias = (
     | Collect
     | CreateSnapshot
     | DeleteSnapshot
+    | ScheduleSnapshots
     | AddBackend
     | RemoveBackend
     | ReplaceBackend

@@ -50,6 +50,7 @@ def _copy_large_maps(
     done_bytes, total_bytes = 0, sum(file.size for file in files)
     for file in files:
         progress("going back", done_bytes, total_bytes)
+        volume.require_writer().renew_lease_if_due()
         done_bytes += file.size
         if (changed := rollback.changed_extents(file.map)) <= room:
             room -= changed
@@ -60,5 +61,6 @@ def _copy_large_maps(
             first = rollback.copy(file.map, copies[file.ino], first, _EXTENTS_PER_COPY)
             if volume.catalog.database.pending_changes > _EXTENTS_PER_COPY:
                 volume.sync()
+                volume.require_writer().renew_lease_if_due()
                 progress("going back", done_bytes - file.size, total_bytes)
     return copies

@@ -34,6 +34,7 @@ _MODULES = {
     "gc": "upkeep",
     "passphrase": "upkeep",
     "snapshot": "snapshot",
+    "ls": "ls",
     "diff": "diff",
     "sig": "signatures",
     "put": "signatures",

@@ -1,11 +1,13 @@
 """`strewfs snapshot`."""
 
 import os
+import shlex
 import time
 from typing import Any
 
 import click
 
+from backends.protocol import StrewfsError
 from strewfs._cli.options import DURATION, example, json_option, key_file_option, volume_argument
 
 
@@ -146,7 +148,22 @@ def rollback(name: str, label: str, key_file: str | None) -> None:
 
     No file data is copied, and no snapshot is deleted. The volume must not be mounted for writing.
     """
-    from fsmount import requests
-    from strewfs._cli import access
+    from dispersal.admin.snapshot_rollback import roll_back
+    from dispersal.assembly.options import Options
+    from dispersal.base.text import path_text
+    from strewfs._cli import access, mounts, output, passphrase
 
-    access.carry_out(name, key_file, requests.RollBack(os.fsencode(label)))
+    _, file = access.find(name)
+    # Programs and the kernel's caches would go on with files that are no longer there.
+    if mounts.writing_mount(file):
+        raise StrewfsError(
+            f"the volume is mounted for writing; first run: strewfs unmount {shlex.quote(name)}"
+        )
+    phrase = passphrase.obtain(key_file) if file.secrecy == "key" else b""
+    options = Options(write=True, passphrase=lambda: phrase)
+    with access.open_patiently(file, options) as volume, output.progress_bar() as progress:
+        saved = roll_back(volume, os.fsencode(label), progress)
+    output.say(
+        f"Went back to {path_text(os.fsencode(label))}. "
+        f"The state before that is in the snapshot {path_text(saved.name)}."
+    )
