@@ -81,7 +81,7 @@ def _await_outcome(peer: socket.socket, progress: Progress = no_progress) -> Out
 def local_mounts(volume: bytes = b"") -> list[LocalMount]:
     """The mounts of `volume`, or of any, the writing one first.
 
-    Copies of a volume have its id too; `finding.mounts_of` tells them apart.
+    Copies of a volume have its id too, and are among them.
 
     Plain `umount` returns before its process has finished, so such a process is waited for.
     """

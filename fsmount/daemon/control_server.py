@@ -33,7 +33,7 @@ class ControlServer:
     def __init__(
         self,
         volume: bytes,
-        greeting: Callable[[], Greeting],
+        greeting: Greeting,
         answer: Callable[[Request, Progress], Awaitable[Outcome]],
     ) -> None:
         self._greeting = greeting
@@ -79,7 +79,7 @@ class ControlServer:
     async def _serve(self, peer: trio.SocketStream) -> None:
         async with peer:
             with contextlib.suppress(*_GONE):
-                await _send(peer, self._greeting())
+                await _send(peer, self._greeting)
                 self._watchers.add(peer)
                 try:
                     request = await _receive(peer)

@@ -26,8 +26,6 @@ class Greeting(msgspec.Struct, frozen=True):
     wants_to_write: bool
     # The snapshot at its root, or 0.
     epoch: int
-    # Where its backends are now. A mount of the first release does not say.
-    backends: tuple[bytes, ...] = ()
 
 
 # The tags are the first release's, so that a mount can be ended after an upgrade.

@@ -1,6 +1,6 @@
 """The work that a mount does unasked. Each duty is a task, so none can hold up another."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
@@ -9,13 +9,17 @@ from backends import locate
 from dispersal.assembly.volume import Volume
 from dispersal.assembly.writer import Writer
 from dispersal.members import space
+from fsmount.daemon.sleeping import Sleep
 from fsmount.daemon.tasks import in_stoppable_worker, in_worker, repeat
 from fsmount.fuse.invalidation import Invalidator
 
 # With the time that a commit takes, this keeps the promise of 5 s after `close`.
 COMMIT_S = 1.0
 CLEAN_S = 3.0
+SCHEDULE_S = 1.0
 MEASURE_S = 60.0
+
+Step = Callable[[], Awaitable[object]]
 
 
 def poll_interval_s(urls: list[str]) -> float:
@@ -23,29 +27,38 @@ def poll_interval_s(urls: list[str]) -> float:
     return 1.0 if all(map(locate.is_directory, urls)) else 3.0
 
 
-async def keep_writing(writer: Writer, poll_s: float) -> None:
-    def commit() -> None:
-        if writer.has_changes:
-            writer.sync()
+async def keep_writing(writer: Writer, sleep: Sleep, poll_s: float) -> None:
+    async def commit() -> None:
+        if await in_worker(lambda: writer.has_changes):
+            sleep.note_need()
+            await in_worker(writer.sync)
 
+    watch, clean = partial(in_worker, writer.watch), partial(in_stoppable_worker, writer.clean)
     async with trio.open_nursery() as duties:
         _start(duties, "commit", COMMIT_S, commit)
-        _start(duties, "watch", poll_s, writer.watch)
-        cleaning = partial(in_stoppable_worker, writer.clean)
-        duties.start_soon(repeat, "clean", CLEAN_S, cleaning, name="clean")
+        _start(duties, "watch", poll_s, partial(sleep.when_awake, watch))
+        _start(duties, "clean", CLEAN_S, partial(sleep.when_awake, clean))
 
 
-async def keep_following(volume: Volume, invalidator: Invalidator, poll_s: float) -> None:
+async def keep_following(
+    volume: Volume, invalidator: Invalidator, sleep: Sleep, poll_s: float
+) -> None:
     def follow() -> None:
         if volume.has_news():
             volume.refresh()
         invalidator.drain()
 
     async with trio.open_nursery() as duties:
-        _start(duties, "follow", poll_s, follow)
-        _start(duties, "watch", 4 * poll_s, volume.backend_set.probe)
-        _start(duties, "measure", MEASURE_S, partial(space.measure, volume.backend_set))
+        for name, interval_s, work in (
+            ("follow", poll_s, follow),
+            ("watch", 4 * poll_s, volume.backend_set.probe),
+            ("measure", MEASURE_S, partial(space.measure, volume.backend_set)),
+        ):
+            _start(duties, name, interval_s, partial(sleep.when_awake, partial(in_worker, work)))
+        duties.start_soon(
+            sleep.run, trio.lowlevel.checkpoint, trio.lowlevel.checkpoint, name="sleep"
+        )
 
 
-def _start(duties: trio.Nursery, name: str, interval_s: float, step: Callable[[], object]) -> None:
-    duties.start_soon(repeat, name, interval_s, partial(in_worker, step), name=name)
+def _start(duties: trio.Nursery, name: str, interval_s: float, step: Step) -> None:
+    duties.start_soon(repeat, name, interval_s, step, name=name)

@@ -4,7 +4,6 @@ docs/tasks.md draws the tree.
 """
 
 import contextlib
-import importlib
 import logging
 import os
 import signal
@@ -20,13 +19,15 @@ from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.commits.admission import Refused
 from dispersal.members import space
-from fsmount.daemon import attaching, duties, mount_table, tuning
+from fsmount.daemon import attaching, duties, mount_table, reporting, tuning
+from fsmount.daemon.alarm_shell import AlarmShell
 from fsmount.daemon.control_server import ControlServer
 from fsmount.daemon.control_wire import Greeting
 from fsmount.daemon.drain import drain
 from fsmount.daemon.mount_options import MountOptions
 from fsmount.daemon.mount_shell import MountShell
 from fsmount.daemon.mount_table import Mounted
+from fsmount.daemon.sleeping import Sleep
 from fsmount.daemon.tasks import in_worker
 from fsmount.fuse.bridge import Activity
 from fsmount.fuse.invalidation import Invalidator
@@ -45,11 +46,16 @@ _LAST_SYNC_S = 30.0
 
 
 def serve(
-    volume: Volume, path: Path, shell: MountShell, options: MountOptions, ready: Callable[[], None]
+    volume: Volume,
+    path: Path,
+    shell: MountShell,
+    alarm: AlarmShell | None,
+    options: MountOptions,
+    ready: Callable[[], None],
 ) -> None:
     """Returns once unmounted and durable. Closes `volume`."""
     try:
-        session = _Session(volume, path, shell, options, ready)
+        session = _Session(volume, path, shell, alarm, options, ready)
     except BaseException:
         volume.close()
         raise
@@ -65,30 +71,36 @@ class _Session:
         volume: Volume,
         path: Path,
         shell: MountShell,
+        alarm: AlarmShell | None,
         options: MountOptions,
         ready: Callable[[], None],
     ) -> None:
         self._volume = volume
         self._path = path
         self._shell = shell
+        self._alarm = alarm
         self._options = options
         self._ready = ready
-        self._root = volume.view(
-            None if options.snapshot is None else os.fsencode(options.snapshot)
+        root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
+        self._loop, self._started = RequestLoop(), trio.Event()
+        self._activity = activity = Activity()
+        self._sleep = Sleep(
+            options.sleep_s, lambda: (volume.catalog.position.commit_id, activity.backend_waits)
         )
-        self._loop, self._activity, self._started = RequestLoop(), Activity(), trio.Event()
         self._operations = Operations(
-            volume,
-            self._root,
-            self._loop.result_of,
-            self._activity,
-            self._started.set,
-            xattrs=options.xattrs,
+            volume, root, self._loop.result_of, activity, self._started.set, xattrs=options.xattrs
         )
-        self._control = ControlServer(volume.settings.volume, self._greeting, self._answer)
         space.measure(volume.backend_set)
         recall_damage(volume)
-        self._entry = self._enter_kernel()
+        with contextlib.ExitStack() as stack:
+            self._on_report = stack.enter_context(
+                reporting.monitoring(volume, path, shell.mountpoint, options)
+            )
+            self._entry = entry = self._enter_kernel()
+            self._monitoring = stack.pop_all()
+        paths = (os.fsencode(entry.mountpoint), os.fsencode(path))
+        greeting = Greeting(os.getpid(), *paths, entry.device, not options.read_only, root.epoch)
+        self._control = ControlServer(volume.settings.volume, greeting, self._answer)
 
     async def run(self) -> Exception | None:
         """Returns what went wrong, which would otherwise come out wrapped in groups."""
@@ -114,23 +126,15 @@ class _Session:
             serving.cancel_scope.cancel()
 
     def _start_duties(self, serving: trio.Nursery) -> None:
-        volume = self._volume
+        volume, sleep, start = self._volume, self._sleep, serving.start_soon
         poll_s = duties.poll_interval_s(volume.backend_set.urls)
         if volume.writer is not None:
-            serving.start_soon(duties.keep_writing, volume.writer, poll_s, name="writing")
-            serving.start_soon(self._scrub, name="scrub")
+            start(duties.keep_writing, volume.writer, sleep, poll_s, name="writing")
+            telling = (self._options, self._on_report, self._alarm)
+            start(reporting.scrub, volume, *telling, self._activity, sleep, name="scrub")
         elif volume.follower is not None:
             invalidator = Invalidator(self._operations.nodes, volume.follower.subscribe())
-            serving.start_soon(duties.keep_following, volume, invalidator, poll_s, name="following")
-
-    async def _scrub(self) -> None:
-        # Loading the scrubber takes a while, and programs should not wait for it.
-        await trio.sleep(1)
-        await in_worker(partial(importlib.import_module, "verify.scrubbing.service"))
-        from verify.scrubbing.service import Plan, keep_scrubbing
-
-        plan = Plan(checking=self._options.scrub)
-        await keep_scrubbing(self._volume, plan, self._activity.is_busy)
+            start(duties.keep_following, volume, invalidator, sleep, poll_s, name="following")
 
     async def _announce(self) -> None:
         # Not sooner, since the kernel resets the read-ahead when it gets our first answer.
@@ -148,24 +152,22 @@ class _Session:
             task_status.started()
             await anext(signals)
         log.info("unmounting, on a signal")
-        await drain(self._operations.handles, self._shell, _LAST_DRAIN_S)
+        await self._drain(_LAST_DRAIN_S)
         serving.cancel()
 
-    def _greeting(self) -> Greeting:
-        return Greeting(
-            os.getpid(),
-            os.fsencode(self._entry.mountpoint),
-            os.fsencode(self._path),
-            self._entry.device,
-            not self._options.read_only,
-            self._root.epoch,
-            tuple(map(os.fsencode, self._volume.backend_set.urls)),
-        )
+    async def _drain(self, patience_s: float = _SNAPSHOT_DRAIN_S) -> None:
+        await drain(self._operations.handles, self._shell, patience_s)
 
     async def _answer(self, request: Request, progress: Progress) -> Outcome:
         if isinstance(request, CreateSnapshot):
-            await drain(self._operations.handles, self._shell, _SNAPSHOT_DRAIN_S)
-        return await in_worker(partial(perform, request, self._volume, self._path, progress))
+            await self._drain()
+
+        def advance(task: str, done: int, total: int) -> None:
+            # Long work needs the backends watched, and the lease.
+            self._sleep.note_need()
+            progress(task, done, total)
+
+        return await in_worker(partial(perform, request, self._volume, self._path, advance))
 
     def _enter_kernel(self) -> Mounted:
         source, mountpoint = mount_table.source_name(self._path), self._shell.mountpoint
@@ -197,6 +199,7 @@ class _Session:
             while not await in_worker(self._try_sync) and trio.current_time() < deadline:
                 await trio.sleep(1)
             await in_worker(partial(remember_damage, volume))
+            await in_worker(self._monitoring.close)
         finally:
             await in_worker(volume.close)
 

@@ -15,19 +15,27 @@ from fsmount.fuse.handles import Handles
 from fsmount.fuse.nodes import Nodes
 from fsmount.fuse.privileges import mode_after_change
 from fsmount.fuse.refused import RefusedWrites
+from fsmount.fuse.times import KernelCtimes
 
 _PARALLEL_SYNCS = 32
 
 
 class DataRequests:
     def __init__(
-        self, volume: Volume, nodes: Nodes, handles: Handles, refused: RefusedWrites, bridge: Bridge
+        self,
+        volume: Volume,
+        nodes: Nodes,
+        handles: Handles,
+        refused: RefusedWrites,
+        ctimes: KernelCtimes,
+        bridge: Bridge,
     ) -> None:
         self._volume = volume
         self._content = volume.content
         self._nodes = nodes
         self._handles = handles
         self._refused = refused
+        self._ctimes = ctimes
         self._bridge = bridge
         self._syncs = volume.world.runner("fsync", _PARALLEL_SYNCS)
 
@@ -37,10 +45,11 @@ class DataRequests:
             self._nodes.changeable(node)
             self._volume.admission.admit_removal()
         if flags & os.O_TRUNC:
+            self._ctimes.before_write(node)
             self._content.truncate(node, 0, loaded)
             self._refused.clear_range(node, 0)
-            mode = mode_after_change(self._nodes.inode(node)[1], ctx)
-            self._volume.attributes.change(node, Change(mode, mtime=self._volume.world.now_ns()))
+            if (mode := mode_after_change(self._nodes.inode(node)[1], ctx)) is not None:
+                self._volume.attributes.change(node, Change(mode))
         return FileInfo(fh=self._handles.open(*self._nodes.find(node), writes))
 
     def read(self, handle: int, offset: int, size: int, loaded: Loaded) -> Buffer:
@@ -66,6 +75,11 @@ class DataRequests:
             self._handles.count_write_ended()
         return len(data)
 
+    def release(self, handle: int) -> None:
+        ino = self._handles.files[handle].ino
+        if self._handles.close(handle):
+            self._ctimes.after_last_writer(ino)
+
     async def fsync(self, handle: int) -> None:
         await self.sync()
         if refusal := self._refused.get(self._handles.files[handle].ino):
@@ -75,6 +89,7 @@ class DataRequests:
         await self._bridge.wait("fsync", self._syncs.submit(self._volume.sync))
 
     def _write(self, ino: int, offset: int, data: bytes, loaded: Loaded) -> None:
+        self._ctimes.before_write(ino)
         self._content.write(ino, offset, data, loaded)
         if self._refused:
             self._refused.clear_range(ino, offset, offset + len(data))

@@ -1,6 +1,8 @@
 """Open files."""
 
+import contextlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
@@ -24,6 +26,7 @@ class Handles:
         self.writes_begun = self.writes_ended = 0
         self._content = content
         self._numbers = count(1)
+        self._records: dict[int, set[int]] = {}
 
     def open(self, view: View, ino: int, writes: bool) -> int:
         handle = next(self._numbers)
@@ -38,10 +41,26 @@ class Handles:
     def count_write_ended(self) -> None:
         self.writes_ended += 1
 
-    def close(self, handle: int) -> None:
+    def close(self, handle: int) -> bool:
+        """True if that was the last one that could write to its file."""
         file = self.files.pop(handle)
-        if file.writes:
-            self.writers[file.ino] -= 1
-            if not self.writers[file.ino]:
-                del self.writers[file.ino]
-                self._content.being_rewritten.pop(file.ino, None)
+        if not file.writes:
+            return False
+        for written in list(self._records.values()):
+            written.add(file.ino)
+        self.writers[file.ino] -= 1
+        if self.writers[file.ino]:
+            return False
+        del self.writers[file.ino]
+        self._content.being_rewritten.pop(file.ino, None)
+        return True
+
+    @contextlib.contextmanager
+    def recording_writers(self) -> Iterator[set[int]]:
+        """Collects the inodes that are closed after writing. Within a tick, no time shows that."""
+        number = next(self._numbers)
+        self._records[number] = set()
+        try:
+            yield self._records[number]
+        finally:
+            del self._records[number]

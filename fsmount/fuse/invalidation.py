@@ -22,15 +22,19 @@ class Invalidator:
         while not self._changes.empty():
             changes = self._changes.get()
             inodes = {pyfuse3.ROOT_INODE, *list(known)} if changes is None else set()
+            maps = set()
             for table, row in touched_keys(changes) if changes else ():
-                if table in ("inode", "xattr", "entry") and (
+                if table == "extent":
+                    maps.add(row[0])
+                elif table in ("inode", "xattr", "entry") and (
                     row[0] in known or row[0] == pyfuse3.ROOT_INODE
                 ):
                     inodes.add(row[0])
                     if table == "entry":
                         with contextlib.suppress(OSError):
                             pyfuse3.invalidate_entry(row[0], row[1])
-            for ino in inodes:
+            # A write can reach the volume in a later commit than the times that it set.
+            for ino in inodes | self._nodes.with_maps(maps):
                 # The kernel may have forgotten it meanwhile.
                 with contextlib.suppress(OSError):
                     pyfuse3.invalidate_inode(ino)

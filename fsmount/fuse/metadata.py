@@ -14,14 +14,18 @@ from dispersal.members import space
 from fsmount.fuse.nodes import Nodes
 from fsmount.fuse.privileges import may_keep_setgid, mode_after_change
 from fsmount.fuse.refused import RefusedWrites
+from fsmount.fuse.times import KernelCtimes
 
 _BLOCK_BYTES = 4096
 
 
 class MetadataRequests:
-    def __init__(self, volume: Volume, nodes: Nodes, refused: RefusedWrites) -> None:
+    def __init__(
+        self, volume: Volume, nodes: Nodes, refused: RefusedWrites, ctimes: KernelCtimes
+    ) -> None:
         self._volume = volume
         self._refused = refused
+        self._ctimes = ctimes
         self._nodes = nodes
 
     def setattr(
@@ -33,6 +37,7 @@ class MetadataRequests:
         loaded: Loaded,
     ) -> EntryAttributes:
         ino = self._nodes.changeable(node)
+        ctime = new.st_ctime_ns if fields.update_ctime else self._unmoved_ctime(ino)
         if fields.update_size:
             self._volume.content.truncate(ino, new.st_size, loaded)
             self._refused.clear_range(ino, new.st_size)
@@ -47,9 +52,12 @@ class MetadataRequests:
             gid=new.st_gid if fields.update_gid else None,
             atime=new.st_atime_ns if fields.update_atime else None,
             mtime=new.st_mtime_ns if fields.update_mtime else None,
-            ctime=new.st_ctime_ns if fields.update_ctime else None,
+            ctime=ctime,
         )
-        return self._nodes.describe(self._nodes.root, self._volume.attributes.change(ino, change))
+        inode = self._volume.attributes.change(ino, change)
+        if fields.update_ctime:
+            self._ctimes.heard_from_kernel(ino)
+        return self._nodes.describe(self._nodes.root, inode)
 
     def readlink(self, node: int) -> bytes:
         if (target := self._nodes.inode(node)[1].target) is None:
@@ -67,6 +75,11 @@ class MetadataRequests:
         result.f_bfree = result.f_bavail = free // _BLOCK_BYTES
         result.f_namemax = MAX_NAME_BYTES
         return result
+
+    def _unmoved_ctime(self, ino: int) -> int | None:
+        """The kernel says when a regular file's ctime moves. That of any other is ours to move."""
+        inode = self._nodes.inode(ino)[1]
+        return inode.ctime if stat.S_ISREG(inode.mode) else None
 
 
 class XattrRequests:

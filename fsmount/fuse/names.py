@@ -68,11 +68,12 @@ class NameRequests:
         elif flags not in (0, RENAME_NOREPLACE):
             raise FUSEError(errno.EINVAL)
         elif not flags and (expected := conditional.expected_signature(name)):
-            signing = self._signing.submit(lambda: self._sign(new_parent, new_name))
-            signed, signature = await self._bridge.wait("rename", signing)
-            if signature != expected:
-                raise FUSEError(conditional.CHANGED)
-            await self._bridge.call(self._rename_if_unchanged, move, signed)
+            with self._handles.recording_writers() as written:
+                signing = self._signing.submit(lambda: self._sign(new_parent, new_name))
+                signed, signature = await self._bridge.wait("rename", signing)
+                if signature != expected:
+                    raise FUSEError(conditional.CHANGED)
+                await self._bridge.call(self._rename_if_unchanged, move, signed, written)
         else:
             await self._bridge.call(self._rename, move, not flags)
 
@@ -84,9 +85,12 @@ class NameRequests:
             raise OSError(conditional.CHANGED, "the file is gone")
         return conditional.sign(self._volume, self._nodes.root, victim.ino)
 
-    def _rename_if_unchanged(self, move: tuple[int, bytes, int, bytes], signed: Inode) -> None:
+    def _rename_if_unchanged(
+        self, move: tuple[int, bytes, int, bytes], signed: Inode, written: set[int]
+    ) -> None:
         # While a file is open for writing, the kernel may hold changes that we have not seen.
-        if signed.ino in self._handles.writers or self._nodes.root.lookup(*move[2:]) != signed:
+        is_written = signed.ino in self._handles.writers or signed.ino in written
+        if is_written or self._nodes.root.lookup(*move[2:]) != signed:
             raise FUSEError(errno.EBUSY)
         self._tree.rename(*move)
 

@@ -28,6 +28,8 @@ class Nodes:
     ) -> None:
         self.lookups = volume.tree.in_use
         self._refused = refused
+        # A file's signature map has the file's number, until a truncation gives it a new map.
+        self._new_maps: dict[int, int] = {}
         # A volume uses no inode number twice, so NFS need only tell one volume from the next.
         self._generation = int.from_bytes(volume.settings.volume[:4], "little")
         self.root = root
@@ -68,6 +70,8 @@ class Nodes:
         entry.st_uid, entry.st_gid, entry.st_size = inode.uid, inode.gid, inode.size
         entry.st_atime_ns, entry.st_mtime_ns = inode.atime, inode.mtime
         entry.st_ctime_ns = inode.ctime
+        if inode.map != inode.ino and view is self.root:
+            self._new_maps[inode.ino] = inode.map
         entry.generation = self._generation
         entry.st_blksize = self._volume.content.page_bytes
         # The kernel may hold a writer's pages, and `tar -S` takes no blocks to mean no data.
@@ -103,6 +107,11 @@ class Nodes:
         entry.attr_timeout = 0
         return entry
 
+    def with_maps(self, maps: set[int]) -> set[int]:
+        """Of the live files that the kernel holds, those with one of these signature maps."""
+        renumbered = {ino for ino, number in list(self._new_maps.items()) if number in maps}
+        return renumbered | {number for number in maps if number in self.lookups}
+
     def absent(self) -> EntryAttributes:
         """Unlike ENOENT, this lets the kernel remember that there is no such name."""
         entry = EntryAttributes()
@@ -120,5 +129,6 @@ class Nodes:
             return
         self.lookups.pop(node, None)
         self._refused.pop(node, None)
+        self._new_maps.pop(node, None)
         if node <= _INO_MASK and not self._volume.admission.closed:
             self._volume.tree.release(node)

@@ -27,6 +27,7 @@ from fsmount.fuse.metadata import MetadataRequests, XattrRequests
 from fsmount.fuse.names import NameRequests
 from fsmount.fuse.nodes import Nodes
 from fsmount.fuse.refused import RefusedWrites
+from fsmount.fuse.times import KernelCtimes
 from fsmount.fuse.waiting import ResultOf
 
 
@@ -50,14 +51,14 @@ class Operations(pyfuse3.Operations):
         self._on_start = on_start
         bridge = Bridge(volume.catalog.lock, volume.world.runner("request", 1), result_of, activity)
         self._call, self._patiently = bridge.call, bridge.patiently
-        refused = RefusedWrites()
+        refused, ctimes = RefusedWrites(), KernelCtimes(volume)
         self.handles = handles = Handles(volume.content)
         self.nodes = nodes = Nodes(volume, root, handles.writers, refused)
         self._names = NameRequests(volume, nodes, handles, bridge)
         self._creations = CreationRequests(volume, nodes, handles, acls=xattrs)
         self._listings = ListingRequests(volume, nodes)
-        self._data = DataRequests(volume, nodes, handles, refused, bridge)
-        self._metadata = MetadataRequests(volume, nodes, refused)
+        self._data = DataRequests(volume, nodes, handles, refused, ctimes, bridge)
+        self._metadata = MetadataRequests(volume, nodes, refused, ctimes)
         self._xattrs = XattrRequests(volume, nodes) if xattrs else None
 
     def init(self) -> None:
@@ -136,7 +137,7 @@ class Operations(pyfuse3.Operations):
         raise FUSEError(errno.ENOSYS)
 
     async def release(self, handle: int) -> None:
-        await self._call(self.handles.close, handle)
+        await self._call(self._data.release, handle)
 
     async def fsync(self, handle: int, data_only: bool) -> None:
         await self._data.fsync(handle)
