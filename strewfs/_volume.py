@@ -18,6 +18,7 @@ from strewfs._errors import Error, NotFoundError, PassphraseError, translated
 from strewfs._file import RawFile
 from strewfs._records import Damage, Report, Snapshot, Stat
 from verify.check import verify
+from verify.ledger import remember_damage
 
 _Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
@@ -32,7 +33,9 @@ class Volume:
         def phrase() -> bytes:
             if passphrase is None:
                 raise PassphraseError("this volume needs its passphrase; pass passphrase=")
-            return passphrase.encode() if isinstance(passphrase, str) else passphrase
+            if isinstance(passphrase, str):
+                return passphrase.encode(errors="surrogateescape")
+            return passphrase
 
         # Path("./photos") forgets its dot, and must not turn into a bare name.
         name = os.path.abspath(volume) if isinstance(volume, os.PathLike) else volume
@@ -124,6 +127,7 @@ class Volume:
         if not self._is_closed:
             self._is_closed = True
             with translated():
+                remember_damage(self._volume)
                 self._volume.close()
 
     def __enter__(self) -> Self:

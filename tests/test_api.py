@@ -19,6 +19,7 @@ from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.base.layout import Layout
 from dispersal.local import volume_file
+from tests.support.mounts import environment
 from tests.support.volumes import random_bytes, write_file
 
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text()
@@ -177,3 +178,22 @@ def test_stream_raises_where_it_would_mix_two_versions(photos):
             writer.writer.cleaner.collect()
         with pytest.raises(strewfs.Error, match="changed"):
             file.read()
+
+
+@pytest.mark.parametrize("theirs", ["verify.py", "backends/__init__.py"])
+def test_a_module_of_the_users_with_one_of_our_names_is_named_and_not_run(tmp_path, theirs):
+    (module := tmp_path / theirs).parent.mkdir(exist_ok=True)
+    module.write_text("print('theirs was run')")
+    (tmp_path / "script.py").write_text("import strewfs; strewfs.Volume")
+    command = [sys.executable, tmp_path / "script.py"]
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True)
+    assert not done.stdout
+    assert re.match(
+        f"ImportError: .*{re.escape(str(module))}.*rename", done.stderr.splitlines()[-1]
+    )
+
+
+def test_a_folder_of_the_users_that_is_no_package_is_in_nobodys_way(tmp_path):
+    (tmp_path / "backends").mkdir()
+    (tmp_path / "script.py").write_text("import strewfs; strewfs.Volume")
+    subprocess.run([sys.executable, tmp_path / "script.py"], env=environment(), check=True)

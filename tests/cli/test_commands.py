@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import click
 import pytest
@@ -158,3 +159,67 @@ def test_a_catalog_beyond_recovery_is_damage_and_nothing_is_changed(site):
     assert [everything(backend) for backend in site.backends] == before
     assert "no commit can be recovered" in site.mount(expect=1).stderr
     assert site.status()["state"] == "lost"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ("create new.toml a b c --key-file key", "add --secrecy key"),
+        ("create new.toml gdrive:photos b2:bucket ann@nas:backup", "./gdrive:photos"),
+        ("create new.toml a b s3:/bucket", "looks like a remote place"),
+        ("create ./d0 a b c", "the volume's name comes first"),
+        ("backend add volume.toml nas:backup", "looks like a remote place"),
+        ("backend replace volume.toml new d3", "is not a backend"),
+        ("backend replace volume.toml d33 d4", "is not a backend"),
+        ("backend replace volume.toml d3 new --rate 0", "above 0"),
+        ("passphrase volume.toml", "--secrecy key"),
+    ],
+)
+def test_a_slip_is_refused_and_touches_no_backend(site, arguments, complaint):
+    shutil.rmtree(site.backends[3])
+    site.backends[3].mkdir()
+    (site.root / "key").write_text("words")
+
+    def outside_state():
+        return {p: v for p, v in everything(site.root).items() if not p.is_relative_to(site.state)}
+
+    before = outside_state()
+    done = site.run(*arguments.split(), cwd=site.root, expect=None)
+    assert done.returncode and complaint in done.stderr
+    assert outside_state() == before
+
+
+def test_create_warns_where_the_name_may_be_a_backend_and_list_shows_it(tmp_path):
+    (tmp_path / "d1").mkdir()
+    done = strewfs("create", "d1", "d2", "d3", cwd=tmp_path)
+    assert "also a directory" in done.stderr
+    (known,) = json.loads(strewfs("list", "--json").stdout)["volumes"]
+    assert (known["name"], known["mountpoints"]) == ("d1", []) and known["id"] in done.stdout
+    Path(known["file"]).with_stem("broken").write_text("id =")
+    assert [line.split()[0] for line in strewfs("list").stdout.splitlines()[1:]] == ["broken", "d1"]
+
+
+def test_status_check_tells_cron_the_state_and_history_keeps_the_outage(site):
+    for lost, code in enumerate([0, 1, 2, 2]):
+        site.run("status", site.file, "--check", expect=code)
+        shutil.rmtree(site.backends[lost])
+    site.run("status", "nowhere", "--check", expect=3)
+    site.run("status", "--check", expect=3)
+    events = json.loads(site.run("history", site.file, "--json").stdout)["events"]
+    assert [(each["kind"], each["slot"]) for each in events][:2] == [("outage", 0), ("outage", 1)]
+
+
+def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted):
+    mounted.run("snapshot", "create", mounted.file, "keep")
+    with Site(mounted.root / "copy") as copy:
+        seen = json.loads(copy.run("status", mounted.file, "--json").stdout)
+        assert (seen["mounted"], seen["mountpoint"]) == (True, str(mounted.path))
+        (known,) = json.loads(copy.run("list", "--json").stdout)["volumes"]
+        assert known["mountpoints"] == [str(mounted.path)]
+        mounted.unmount()
+        for original, backend in zip(mounted.backends, copy.backends, strict=True):
+            shutil.copytree(original, backend)
+        mounted.run("attach", copy.file, *copy.backends)
+        mounted.mount()
+        mounted.run("snapshot", "delete", copy.file, "keep", expect=None)
+        assert (mounted.path / ".snapshots/keep").is_dir()

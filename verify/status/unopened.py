@@ -8,6 +8,7 @@ from dispersal.assembly.options import Options
 from dispersal.base.world import World
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members.backend_set import BackendSet, TooFewBackends
+from verify.ledger import remember_damage
 from verify.status import health
 from verify.status.record import Status
 
@@ -19,7 +20,9 @@ def status_of(file: VolumeFile, options: Options, world: World, *, has_key: bool
     else:
         try:
             with open_volume(file, options, world) as volume:
-                return health.of_unmounted(volume)
+                status = health.of_unmounted(volume)
+                remember_damage(volume)
+                return status
         except (TooFewBackends, CatalogLost) as error:
             reason, lost = str(error), True
     with contextlib.closing(BackendSet(file.backends, file.id, world)) as backend_set:
