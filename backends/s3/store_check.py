@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 from backends.protocol import LABEL_PREFIX, is_object_name
 from backends.s3.bucket import Bucket
@@ -157,7 +158,12 @@ class StoreCheck:
                 raise Failure(Kind.TRANSIENT, "it was closed during the check")
             upload.id = upload.id or self._start()
             # Each copy takes the place of the one before.
-            part = {"Key": self._key, "UploadId": upload.id, "PartNumber": 1, "CopySource": source}
+            part: dict[str, Any] = {
+                "Key": self._key,
+                "UploadId": upload.id,
+                "PartNumber": 1,
+                "CopySource": source,
+            }
             try:
                 answer = self._bucket.about(
                     name, partial(self._bucket.call, "upload_part_copy", **part)

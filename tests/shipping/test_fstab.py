@@ -56,6 +56,20 @@ def test_a_key_file_and_a_state_directory_can_be_options(machine, tmp_path):
     assert not mounts(machine)
 
 
+def test_suid_and_dev_are_given_when_asked_for_and_only_then(machine, site, tmp_path):
+    (fstab := tmp_path / "fstab").write_text(f"{site.file} {site.path} strewfs noauto,dev 0 0\n")
+    by_hand = ("-t", "strewfs", site.file, site.path)
+    for arguments, forbidden in [
+        (("-o", "defaults", *by_hand), {"nosuid", "nodev"}),
+        (("-o", "suid,dev", *by_hand), set()),
+        (("-osuid,dev,nodev", *by_hand), {"nodev"}),
+        (("-T", fstab, site.path), {"nosuid"}),
+    ]:
+        machine("mount", *arguments)
+        assert {"nosuid", "nodev"} & set(mounts(machine)[0]) == forbidden, arguments
+        machine("umount", site.path)
+
+
 def test_fake_mounts_nothing_and_a_misspelt_option_fails(machine, site):
     machine("mount", "-fnv", "-t", "strewfs", site.file, site.path)
     refusal = machine("mount", "-t", "strewfs", "-o", "noscrob", site.file, site.path, expect=32)
@@ -76,6 +90,15 @@ def test_fsck_repairs_only_when_asked(machine, mounted):
     assert "full" in machine(*fsck, "-f").stdout
     machine("fsck.strewfs", mounted.root / "absent.toml", expect=8)
     machine("fsck.strewfs", expect=16)
+
+
+def test_fsck_reaches_a_volume_by_its_name_and_by_its_entry_in_fstab(machine, tmp_path):
+    machine(STREWFS, "create", "photos", *(tmp_path / name for name in "abc"))
+    (tmp_path / "c").rename(tmp_path / "away")
+    machine("fsck.strewfs", "photos", expect=4)
+    (file,) = tmp_path.glob("home/.config/strewfs/photos.toml")
+    (fstab := tmp_path / "fstab").write_text(f"{file} /mnt/photos strewfs nofail 0 0\n")
+    machine(f"FSTAB_FILE={fstab}", "fsck", "/mnt/photos", expect=4)
 
 
 @pytest.mark.parametrize("program", ["/absent/strewfs", "/a b/strewfs"])

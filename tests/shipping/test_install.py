@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import sysconfig
+import tarfile
 import tomllib
 
 import pytest
@@ -19,14 +20,18 @@ PROJECT = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
 UV = (sys.executable, "-m", "uv")
 
 
+def project_files():
+    if (REPOSITORY / "PKG-INFO").exists():  # An unpacked sdist.
+        return (REPOSITORY / "strewfs.egg-info/SOURCES.txt").read_text().splitlines()
+    return run("git", "-C", REPOSITORY, "ls-files", "-zco", "--exclude-standard").stdout.split("\0")
+
+
 @pytest.fixture(scope="module")
 def sources(tmp_path_factory):
     """The work tree as a repository, its sdist, and a wheel that is built from the sdist."""
     folder = tmp_path_factory.mktemp("sources")
     tree = folder / "strewfs"
-    for name in run("git", "-C", REPOSITORY, "ls-files", "-zco", "--exclude-standard").stdout.split(
-        "\0"
-    ):
+    for name in project_files():
         if (REPOSITORY / name).is_file():
             (tree / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(REPOSITORY / name, tree / name)
@@ -67,6 +72,14 @@ def assert_it_works(tmp_path):
         assert json.loads(strewfs("verify", site.file, "--level=full", "--json"))["coverage"] == 1
         strewfs("export", site.file, tmp_path / "out")
     assert (tmp_path / "out/file").read_bytes() == content
+
+
+def test_the_sdist_holds_the_whole_project_with_its_scripts_runnable(sources):
+    with tarfile.open(sources["sdist"]) as sdist:
+        packed = {each.name.partition("/")[2]: bool(each.mode & 0o100) for each in sdist}
+    for name in project_files():
+        if (REPOSITORY / name).is_file():
+            assert packed.get(name) == bool((REPOSITORY / name).stat().st_mode & 0o100), name
 
 
 def test_the_wheel_mounts_and_verifies_on_the_c_kernel(sources, tmp_path):
