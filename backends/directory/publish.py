@@ -23,7 +23,8 @@ _REFUSED = _UNSUPPORTED | {errno.EPERM, errno.EACCES, errno.EMLINK}
 _RENAME_NOREPLACE = 1
 _IOV_MAX = 1024
 _COMPARE_BYTES = 1 << 20
-_LOCK_WAIT_S = 5.0
+# Its holder may be waiting for the disk to spin up.
+_LOCK_WAIT_S = 30.0
 _ABANDONED_AFTER_S = 3600
 _TEMPORARY = re.compile(r"\.strewfs-([0-9a-f]{8})-([0-9]{1,7})-[0-9a-f]{12}\.tmp")
 

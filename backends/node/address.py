@@ -1,15 +1,17 @@
 """A node's URL, and the file that holds its token."""
 
+import codecs
 import os
 import re
 from dataclasses import dataclass
 from urllib.parse import unquote, urlsplit
 
+from backends import budget
 from backends.protocol import StrewfsError
 
 TOKEN_VARIABLE = "STREWFS_NODE_TOKEN_FILE"
 
-_TOKEN = re.compile(rb"[!-~]{16,512}")
+_TOKEN = re.compile(r"[!-~]{16,512}")
 _HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*\.?|[0-9a-f:.]+")
 
 
@@ -45,10 +47,13 @@ def parse_address(url: str) -> Address:
     options = {name: unquote(value) for name, _, value in pairs}
     token_file, ca_file = options.pop("token-file", ""), options.pop("ca", "")
     costly, key = options.pop("costly", "false"), options.pop("key", "")
+    for name, (pattern, expected) in budget.OPTIONS.items():
+        if name in options and not pattern.fullmatch(options.pop(name)):
+            raise StrewfsError(f"in the URL of node {host}:{port}, {name}= takes {expected}")
     if options or costly not in ("true", "false") or "\0" in token_file + ca_file:
         raise StrewfsError(
             f"the URL of node {host}:{port} has an unknown option or value; "
-            "it takes token-file=PATH, ca=PATH and costly=true"
+            "it takes token-file=PATH, ca=PATH, costly=true, budget= and budget-requests="
         )
     if ca_file and parts.scheme == "node":
         raise StrewfsError(f"node://{host}:{port} has no TLS, so ca= does nothing; use nodes://")
@@ -63,8 +68,7 @@ def absolute(path: str) -> str:
 
 def read_token(path: str) -> str:
     try:
-        with open(path, "rb") as file:
-            token = file.read(4096).strip()
+        token = read_line(path)
     except OSError as error:
         raise StrewfsError(f"cannot read the token file {path}: {error.strerror}") from None
     if not _TOKEN.fullmatch(token):
@@ -72,4 +76,12 @@ def read_token(path: str) -> str:
             f"{path} does not hold a token of 16 to 512 printable characters; "
             "make one with: openssl rand -hex 32"
         )
-    return token.decode()
+    return token
+
+
+def read_line(path: str) -> str:
+    """Of a small file. Editors and shells on Windows add a byte-order mark, or write UTF-16."""
+    with open(path, "rb") as file:
+        data = file.read(4096)
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace").strip()

@@ -12,7 +12,8 @@ from backends.binding import require_label
 from backends.hosts import host_domain
 from backends.node import wire
 from backends.node.address import TOKEN_VARIABLE, absolute, parse_address, read_token
-from backends.node.link import TIMEOUT_S, Link, Reply, Request, printable
+from backends.node.failures import printable
+from backends.node.link import TIMEOUT_S, Link, Reply, Request
 from backends.protocol import (
     LABEL_PREFIX,
     Absent,

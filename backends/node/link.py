@@ -1,6 +1,5 @@
 """Kept-alive HTTP connections to one node, whose answers may be hostile."""
 
-import errno
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,13 +11,15 @@ from urllib3.exceptions import HTTPError, ProtocolError
 
 from backends.node import wire
 from backends.node.address import Address
-from backends.protocol import Buffer, Denied, Traffic, Unreachable
+from backends.node.connections import new_pool
+from backends.node.failures import explain, printable
+from backends.protocol import Buffer, Traffic, Unreachable
 
 T = TypeVar("T")
 
 TIMEOUT_S = 60.0
-_CONNECT_TIMEOUT_S = 10.0
-_KEPT_CONNECTIONS = 24
+# On a full line the first packets may be lost several times.
+_CONNECT_TIMEOUT_S = 20.0
 _BUSY_PAUSES_S = (0.05, 0.25, 1.0)
 _JOIN_BELOW_BYTES = 128 << 10
 _MAX_ERROR_BYTES = 2048
@@ -45,7 +46,7 @@ class Link:
     def __init__(self, address: Address, traffic: Traffic) -> None:
         self._address = address
         self._traffic = traffic
-        self._pool = self._new_pool()
+        self._pool = new_pool(self._address, self._traffic)
         # Whether the node's last answer showed that it checks labels itself.
         self.node_checks_labels = False
 
@@ -60,16 +61,8 @@ class Link:
                     raise
                 time.sleep(pauses.pop(0))
             except (HTTPError, OSError) as error:
-                if getattr(_root_cause(error), "errno", 0) in (errno.EMFILE, errno.ENFILE):
-                    raise Denied(
-                        f"cannot connect to node {self._address}: {_cause(error)}; "
-                        "raise this process's limit (ulimit -n, LimitNOFILE=)"
-                    ) from error
-                if not (may_reconnect and isinstance(error, ProtocolError)):
-                    raise Unreachable(
-                        f"node {self._address} does not answer ({_cause(error)}); "
-                        "check that it runs, and its address and TLS settings"
-                    ) from error
+                if not (may_reconnect and _is_dropped(error)):
+                    raise explain(self._address, error) from error
                 may_reconnect = False
 
     def decode(self, body: bytes, kind: type[T]) -> T:
@@ -84,21 +77,8 @@ class Link:
         )
 
     def close(self) -> None:
-        old, self._pool = self._pool, self._new_pool()
+        old, self._pool = self._pool, new_pool(self._address, self._traffic)
         old.close()
-
-    def _new_pool(self) -> urllib3.HTTPConnectionPool:
-        # urllib3 sets TCP_NODELAY unless told otherwise.
-        host, port = self._address.host, self._address.port
-        if not self._address.tls:
-            return urllib3.HTTPConnectionPool(host, port, maxsize=_KEPT_CONNECTIONS)
-        return urllib3.HTTPSConnectionPool(
-            host,
-            port,
-            maxsize=_KEPT_CONNECTIONS,
-            cert_reqs="CERT_REQUIRED",
-            ca_certs=self._address.ca_file or None,
-        )
 
     def _exchange(self, request: Request, headers: Mapping[str, str]) -> Reply:
         size_bytes = sum(map(len, request.parts))
@@ -142,17 +122,7 @@ class Link:
             response.release_conn()
 
 
-def printable(text: str) -> str:
-    """A node's words end up on terminals."""
-    return "".join(each if each.isprintable() else " " for each in text[:500])
-
-
-def _root_cause(error: BaseException) -> BaseException:
-    while deeper := error.__cause__ or error.__context__:
-        error = deeper
-    return error
-
-
-def _cause(error: BaseException) -> str:
-    error = _root_cause(error)
-    return printable(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+def _is_dropped(error: Exception) -> bool:
+    """A request that stood still is not sent again, as the next would wait as long."""
+    stalled = any(isinstance(cause, TimeoutError) for cause in error.args)
+    return isinstance(error, ProtocolError) and not stalled

@@ -21,6 +21,9 @@ MAX_LISTED = 50_000
 MAX_SEARCHED = 256
 MAX_CANDIDATES = 1024
 MAX_PATTERN_BYTES = 64 << 10
+# A stripe's fragments share the writer's line and arrive far apart. A node waits for its peers, and
+# its client for the node, longer by this many times what the upload took.
+PEER_LAG = 5
 
 # On every answer, so that no other server's 200 or 404 passes for a node's.
 OUTCOME_HEADER = "Strewfs"

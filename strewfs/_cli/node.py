@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _NODE_EXAMPLES = """\b
 Examples:
+  strewfs node --make-cert nas.example.org 192.0.2.7
   strewfs node /mnt/d1 --listen 127.0.0.1:7420 --token-file token
   strewfs node /mnt/d1 --listen 0.0.0.0:7420 --token-file token \\
       --audit-token-file audit-token --tls-cert node.crt --tls-key node.key
@@ -47,18 +48,23 @@ def _make_peer_key(ctx: click.Context, param: click.Parameter, path: str | None)
 
 
 @click.command(epilog=_NODE_EXAMPLES)
-@click.argument("backend")
-@click.option("--listen", type=_Endpoint(), required=True, help="Port 0 takes any free one.")
+@click.argument("arguments", metavar="BACKEND", nargs=-1)
+@click.option("--listen", type=_Endpoint(), help="Port 0 takes any free one.  [required]")
 @click.option(
     "--token-file",
     metavar="F",
-    required=True,
     envvar="STREWFS_NODE_TOKEN_FILE",
-    help="The token that may do everything.",
+    help="The token that may do everything.  [required]",
 )
 @click.option("--audit-token-file", metavar="F", help="A token that may only challenge.")
 @click.option("--tls-cert", metavar="F", default="", help="Needed off loopback.")
-@click.option("--tls-key", metavar="F", default="")
+@click.option("--tls-key", metavar="F", default="", help="The certificate's private key.")
+@click.option(
+    "--make-cert",
+    is_flag=True,
+    help="Take HOST... in place of BACKEND: make a key and a certificate for those names or "
+    "addresses, as node.key and node.crt unless --tls-key and --tls-cert say otherwise, and exit.",
+)
 @click.option("--no-tls", is_flag=True, help="Serve in the clear even off loopback.")
 @click.option("--peers", metavar="URL,...", help="Agree on stripes with these, each with ?key=.")
 @click.option("--peer-key-file", metavar="F", help="This node's own key among its peers.")
@@ -77,18 +83,30 @@ def _make_peer_key(ctx: click.Context, param: click.Parameter, path: str | None)
     help="Make a key in F unless it has one, print its public half and exit.",
 )
 def node(
-    backend: str,
-    listen: tuple[str, int],
-    token_file: str,
+    arguments: tuple[str, ...],
+    listen: tuple[str, int] | None,
+    token_file: str | None,
     audit_token_file: str | None,
     tls_cert: str,
     tls_key: str,
+    make_cert: bool,
     no_tls: bool,
     peers: str | None,
     peer_key_file: str | None,
     faults: int | None,
 ) -> None:
     """Serve a backend, and answer challenges next to the data."""
+    if make_cert:
+        if not arguments or listen:
+            raise click.UsageError(
+                "--make-cert takes the names or addresses by which clients reach this node, and "
+                "serves nothing: strewfs node --make-cert HOST..."
+            )
+        return _make_certificate(arguments, tls_cert or "node.crt", tls_key or "node.key")
+    if len(arguments) != 1:
+        raise click.UsageError("give one BACKEND: the directory or bucket that this node serves")
+    if listen is None or not token_file:
+        raise click.UsageError(f"Missing option '{'--token-file' if listen else '--listen'}'.")
     if bool(tls_cert) != bool(tls_key) or (tls_cert and no_tls):
         raise click.UsageError("give both --tls-cert and --tls-key, or neither with --no-tls")
     if bool(peers) != bool(peer_key_file) or (faults is not None and not peers):
@@ -112,7 +130,7 @@ def node(
     signals = {signal.SIGTERM, signal.SIGINT}
     blocked = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:
-        store = locate.open_backend(locate.normalise(backend, Path.cwd()))
+        store = locate.open_backend(locate.normalise(arguments[0], Path.cwd()))
         agreements = (
             _agreements(store, peers, peer_key_file, faults) if peers and peer_key_file else None
         )
@@ -131,6 +149,23 @@ def node(
             store.close()
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+
+def _make_certificate(hosts: tuple[str, ...], cert_file: str, key_file: str) -> None:
+    import shlex
+
+    from backends.node.address import Address
+    from verify.node.certificate import make_certificate
+
+    made = make_certificate(hosts, cert_file, key_file)
+    cert, key = shlex.quote(cert_file), shlex.quote(key_file)
+    click.echo(
+        f"Made {key} and {cert} for {', '.join(made.hosts)}, valid until {made.until}.\n"
+        "Start the node with:\n"
+        f"  --tls-cert {cert} --tls-key {key}\n"
+        "Keep the key here. Copy the certificate to each client, and name the node there as:\n"
+        f"  '{Address(made.hosts[0], 7420, True)}?ca=PATH-OF-THE-COPY'"
+    )
 
 
 def _agreements(store: Backend, urls: str, key_file: str, faults: int | None) -> Agreements:

@@ -18,7 +18,7 @@ from tests.node.stripes import TERM, flipped, label, make
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import node_threads
 from verify.challenge.messages import MAX_CHALLENGED, Answer, Group, Question
-from verify.node import routes, server
+from verify.node import lobby, routes, server
 from verify.node.access import Tokens
 
 OPEN_TO_AUDITORS = {"/v1/challenge", "/v1/describe"}
@@ -118,6 +118,7 @@ def test_put_that_breaks_off_stores_nothing(rig):
 
 def test_connections_past_the_limit_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(server._Http, "keep_alive_conn_limit", 3)
+    monkeypatch.setattr(lobby, "CROWDED_PATIENCE_S", 0.1)
     with node_threads(tmp_path, [MemoryBackend()]) as nodes, ExitStack() as stack:
         address = ("127.0.0.1", parse_address(nodes.addresses[0]).port)
         held = [stack.enter_context(socket.create_connection(address, 20)) for _ in range(4)]

@@ -14,7 +14,8 @@ from verify.node.peers import Peers, Topic, Votes
 from verify.node.receipts import Holding, Receipt
 from verify.node.vote_sender import VoteSender
 
-AGREEMENT_WAIT_S = 15.0
+# Long enough for a peer's disk to spin up.
+AGREEMENT_WAIT_S = 30.0
 # For each node that can raise one, so that a liar's flood pushes out only its own.
 MAX_TOPICS = 2048
 _INQUIRY_WAIT_S = 2.0
@@ -45,8 +46,13 @@ class Agreements:
             VoteSender(peers, peer, self._votes_on, self._hear) for peer in peers.addresses
         ]
 
-    def disperse(self, holding: Holding, store: Callable[[], None], replace: bool) -> None:
-        """Store a checked fragment and echo it. Unless it is a repair, wait for agreement."""
+    def disperse(
+        self, holding: Holding, store: Callable[[], None], replace: bool, lag_s: float = 0.0
+    ) -> None:
+        """Store a checked fragment and echo it. Unless it is a repair, wait for agreement.
+
+        `lag_s` is how much later than ours the peers' fragments may arrive.
+        """
         stripe, digest = holding.stripe, holding.echo.digest
         topic, name = Topic(stripe.id, stripe.is_commit), stripe.name(holding.index)
         self._require_suitable(holding)
@@ -61,7 +67,7 @@ class Agreements:
         self._announce(topic)
         if replace:
             return
-        agreed = self._await(topic, AGREEMENT_WAIT_S)
+        agreed = self._await(topic, AGREEMENT_WAIT_S + lag_s)
         if agreed is None:
             raise BackendError(
                 f"stored {name}, but too few peers have echoed its stripe; bring more of them up"

@@ -8,7 +8,7 @@ import msgspec
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from backends.node.address import Address, parse_address
+from backends.node.address import Address, parse_address, read_line
 from backends.node.wire import Refused, Unauthorised
 from backends.protocol import Buffer, StrewfsError
 from dispersal.base.layout import MAX_FRAGMENTS
@@ -46,8 +46,7 @@ def make_key(path: str) -> str:
 
 def read_key(path: str) -> Ed25519PrivateKey:
     try:
-        with open(path) as file:
-            return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(file.read(200)))
+        return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(read_line(path)))
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else "it holds something else"
         raise StrewfsError(

@@ -37,6 +37,8 @@ class Call:
     proof: bytes
     # Of the label that the call is bound to; empty if it is not.
     label_prefix: str = ""
+    # How long the body took to come in.
+    arrival_s: float = 0.0
 
     def decode(self, kind: type[T]) -> T:
         try:
@@ -89,9 +91,8 @@ class Node:
         store = partial(self._store(call).put, name, [call.body], replace=replace, proof=call.proof)
         header = check_arrival(name, call.body, call.proof) if parse_name(name) else None
         if header is not None and self._agreements is not None:
-            self._agreements.disperse(
-                Holding(header.stripe, header.index, call.proof), store, replace
-            )
+            holding = Holding(header.stripe, header.index, call.proof)
+            self._agreements.disperse(holding, store, replace, wire.PEER_LAG * call.arrival_s)
         else:
             store()
         return Result()
