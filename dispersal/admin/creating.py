@@ -9,10 +9,11 @@ from itertools import combinations
 
 from backends import locate
 from backends.protocol import Backend, BackendError, StrewfsError, Unreachable
-from dispersal.admin.membership import erase
+from dispersal.admin.wiping import erase
 from dispersal.assembly.options import Options
 from dispersal.assembly.volume import HeadStatus, Volume
-from dispersal.base import keys
+from dispersal.base import keys, signing
+from dispersal.base.envelope import FORMAT_VERSION
 from dispersal.base.layout import Layout
 from dispersal.base.settings import Settings, SlotRecord, public_place
 from dispersal.base.world import World
@@ -20,12 +21,15 @@ from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Database
 from dispersal.catalog.view import ROOT
 from dispersal.commits.lease import Lease
+from dispersal.commits.sealing import key_of_digest_key
 from dispersal.files.tree import NewFile, new_inode
 from dispersal.local.state import LocalState
 from dispersal.local.volume_file import VolumeFile
+from dispersal.members import failure_domains
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
-from dispersal.members.label import Label, identify, write_label
+from dispersal.members.label import identify, label_prefix, write_label
+from dispersal.members.trust import LabelForm
 from dispersal.stripes.read import StripeReader
 
 
@@ -46,8 +50,11 @@ def create_volume(
     check_distinct(urls)
     layout = blueprint.layout
     master = world.random(keys.KEY_BYTES) if layout.secrecy == "key" else b""
+    digest_key = world.random(keys.KEY_BYTES)
+    key = key_of_digest_key(digest_key)
+    form = LabelForm(FORMAT_VERSION, signed_since=1, key=key)
     settings = Settings(
-        volume=world.random(16),
+        volume=signing.volume_id(key.public),
         generation=0,
         layout=layout,
         page_bytes=blueprint.page_bytes,
@@ -66,28 +73,48 @@ def create_volume(
         warnings = [warning for backend in backends for warning in backend.prepare()]
         with contextlib.ExitStack() as undo:
             for slot, backend in enumerate(backends):
-                undo.callback(_unmake, backend)
-                write_label(backend, Label.of(slot, settings, master))
-            _first_commit(urls, settings, master, world)
+                bound = backend.bound_to(label_prefix(settings.volume, slot, 0))
+                undo.callback(_unmake, bound)
+                write_label(bound, form.label(slot, settings, master))
+            _first_commit(urls, settings, master, digest_key, world)
             undo.pop_all()
-        warnings += _shared_devices(backends, layout)
+        domains = {url: _failure_domain(each) for url, each in zip(urls, backends, strict=True)}
+        warnings += failure_domains.warnings(domains, layout.spare)
     return VolumeFile(settings.volume, layout.secrecy, tuple(urls)), warnings
 
 
-def find_volume(urls: Sequence[str], world: World = World()) -> tuple[VolumeFile, list[str]]:  # noqa: B008
-    """What the volume file of the volume at `urls` should say, and warnings."""
+def find_volume(
+    urls: Sequence[str],
+    world: World = World(),  # noqa: B008
+    *,
+    expected_id: bytes = b"",
+) -> tuple[VolumeFile, list[str]]:
+    """What the volume file of the volume at `urls` should say, and warnings.
+
+    `expected_id` is the volume's id or, since an id of format 1 proves nothing, its public key.
+    """
     check_distinct(urls)
-    with contextlib.closing(BackendSet(urls, None, world)) as backend_set:
+    public_key = expected_id if len(expected_id) == signing.PUBLIC_KEY_BYTES else b""
+    volume = None if public_key else expected_id or None
+    with contextlib.closing(BackendSet(urls, volume, world, public_key)) as backend_set:
         backend_set.require_readable()
         warnings = [
             f"{place.url} {place.fault}, and is left out" for place in backend_set.strangers
         ]
-        warnings += [
-            f"slot {m.slot} is missing: {m.url} {m.fault}" for m in backend_set.members if m.fault
-        ]
-        return VolumeFile(
-            backend_set.volume, backend_set.settings.layout.secrecy, tuple(backend_set.urls)
-        ), warnings
+        for member in backend_set.members:
+            if member.fault:
+                warnings.append(f"slot {member.slot} is missing: {member.url} {member.fault}")
+            elif backend_set.is_replaced(member):
+                warnings.append(f"{member.url} has been replaced; name its successor in its place")
+            elif member.label_fault:
+                warnings.append(f"{member.url}: its {member.label_fault}")
+        if expected_id and not backend_set.anchor.knows_key:
+            warnings.append(
+                "this id is of format 1, which backends can copy, so their word was taken on "
+                "trust; to check it, give --id the public_key of a volume file that you trust"
+            )
+        secrecy = backend_set.settings.layout.secrecy
+        return VolumeFile(backend_set.volume, secrecy, (*backend_set.urls,), public_key), warnings
 
 
 def check_distinct(urls: Sequence[str]) -> None:
@@ -127,16 +154,17 @@ def _require_unclaimed(url: str, backend: Backend) -> None:
         )
 
 
-def _first_commit(urls: Sequence[str], settings: Settings, master: bytes, world: World) -> None:
+def _first_commit(urls: Sequence[str], settings: Settings, master: bytes, digest_key: bytes, world: World) -> None:
     backend_set = BackendSet(urls, settings.volume, world)
-    backend_set.master = master
+    backend_set.use_master(master)
+    backend_set.take_key(key_of_digest_key(digest_key))
     catalog = Catalog(Database.empty(None))
     lease = Lease(backend_set, {member: [] for member in backend_set.online()}, 0, world)
     reader = StripeReader(backend_set, Damage())
     options = Options(cache_bytes=0)
     with Volume(catalog, reader, LocalState(None), lease, HeadStatus(), options, world) as volume:
         volume.require_writer().start()
-        catalog.set_digest_key(world.random(keys.KEY_BYTES))
+        catalog.set_digest_key(digest_key)
         catalog.set_settings(settings)
         root = NewFile(stat.S_IFDIR | 0o755, os.getuid(), os.getgid())
         catalog.edits.add_inode(new_inode(ROOT, ROOT, root, world.now_ns()))
@@ -150,14 +178,8 @@ def _unmake(backend: Backend) -> None:
         erase(backend)
 
 
-def _shared_devices(backends: Sequence[Backend], layout: Layout) -> list[str]:
-    sharing: dict[str, list[str]] = {}
-    for backend in backends:
-        if (space := backend.space()) is not None and space.device:
-            sharing.setdefault(space.device, []).append(backend.url)
-    return [
-        f"{urls[0]} and {urls[1] if len(urls) == 2 else f'{len(urls) - 1} more'} share a device, "
-        f"and would be lost together; the volume survives the loss of {layout.spare}"
-        for urls in sharing.values()
-        if len(urls) > 1
-    ]
+def _failure_domain(backend: Backend) -> str:
+    try:
+        return backend.failure_domain()
+    except BackendError:
+        return ""

@@ -5,22 +5,36 @@ is killed is finished by running it again, or in time by any mount.
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from msgspec.structs import replace
 
 from backends import locate
-from backends.protocol import Backend, StrewfsError
+from backends.protocol import StrewfsError
+from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base import keys
 from dispersal.base.progress import Progress
 from dispersal.base.settings import Settings, SlotRecord, public_place
-from dispersal.commits.lease import list_marks, no_quorum
-from dispersal.fragments import fragment
-from dispersal.members.label import Label, identify, remove_labels
+from dispersal.base.text import size_text
+from dispersal.catalog.shapes import bytes_by_slot
+from dispersal.commits.lease import no_quorum
+from dispersal.members import failure_domains, space
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.label import identify
 from dispersal.members.member import Member
-from dispersal.upkeep.compaction import is_misplaced
+from dispersal.upkeep.compaction import misplaced_bytes
+
+
+@dataclass(frozen=True, slots=True)
+class UnfinishedChange:
+    kind: Literal["replace", "remove", "reshape"]
+    slot: int = -1
+    # The backend that is leaving, and the one that is taking its slot.
+    url: str = ""
+    new_url: str = ""
 
 
 def find_member(volume: Volume, name: str, base: Path) -> Member:
@@ -28,7 +42,7 @@ def find_member(volume: Volume, name: str, base: Path) -> Member:
     everyone = volume.backend_set.members + volume.backend_set.strangers
     place = locate.place_of(locate.normalise(name, base))
     for member in everyone:
-        if name == f"slot:{member.slot}" or locate.place_of(member.url) == place:
+        if (member.slot >= 0 and name == f"slot:{member.slot}") or locate.place_of(member.url) == place:
             return member
     known = ", ".join(f"{member.url} (slot:{member.slot})" for member in volume.backend_set.members)
     raise StrewfsError(f"{name} is not a backend of this volume, which has: {known}")
@@ -43,12 +57,14 @@ def prepare_place(volume: Volume, url: str, slot: int, leaving: Member | None = 
             raise StrewfsError(
                 f"{url} and {member.url} lie one inside the other; name another place"
             )
-    backend = volume.world.open_backend(url)
+    place = Member(url, volume.world.open_backend(url), volume.world)
     try:
-        warnings = backend.prepare()
-        identity = identify(backend)
+        answers = volume.backend_set.ask([place], lambda b: (b.prepare(), identify(b)), 1)
     finally:
-        backend.close()
+        place.close()
+    for error in answers.errors.values():
+        raise StrewfsError(f"cannot use {url}: {error}")
+    warnings, identity = answers.results[place]
     if identity is not None and (identity.volume, identity.slot) != (volume.settings.volume, slot):
         whose = "this" if identity.volume == volume.settings.volume else "another"
         raise StrewfsError(f"{url} holds data of {whose} volume; name an empty place")
@@ -64,6 +80,11 @@ def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> 
             raise StrewfsError(
                 "a single-provider volume has one backend; create a new volume instead"
             )
+        for record in settings.slot_records:
+            if record.draining and backend_set.by_slot[record.slot].url == url:
+                kept = (replace(r, draining=r.draining and r != record) for r in settings.slot_records)
+                writer.change_settings(replace(settings, slot_records=tuple(kept)))
+                return [f"{url} was being removed, and now stays"]
         record = SlotRecord(settings.next_slot, public_place(url))
         grown = replace(
             settings, slot_records=(*settings.slot_records, record), next_slot=record.slot + 1
@@ -72,11 +93,12 @@ def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> 
         if len(backend_set.writable()) + 1 < grown.quorum:
             raise no_quorum(backend_set)
         warnings = prepare_place(volume, url, record.slot)
-        backend_set.add_place(url, Label.of(record.slot, settings, backend_set.master))
+        backend_set.add_place(url, backend_set.form.label(record.slot, settings, backend_set.master))
         # Listed before it counts, so that no kill leaves a member that the volume file lacks.
-        save([*backend_set.urls, url])
-        volume.require_writer().change_settings(grown)
-        return warnings
+        save([*listed_urls(backend_set), url])
+        writer.change_settings(grown)
+        space.measure(backend_set)
+        return warnings + failure_domains.fatal_ones(backend_set)
 
 
 def remove_backend(
@@ -84,7 +106,7 @@ def remove_backend(
 ) -> None:
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
-        if member in backend_set.members:
+        if member.slot in volume.settings.slots:
             slot_records = volume.settings.slot_records
             others = tuple(record for record in slot_records if record.slot != member.slot)
             shrunk = replace(volume.settings, slot_records=others)
@@ -93,18 +115,20 @@ def remove_backend(
                     f"{shrunk.layout} needs {shrunk.layout.width} backends, and {len(others)} "
                     "would be left; use `backend replace`, or first `backend add` or `reshape`"
                 )
-            _require_quorum(volume, shrunk)
+            _require_means(volume, shrunk, progress)
             draining = tuple(
                 replace(s, draining=True) if s not in others else s for s in slot_records
             )
-            volume.require_writer().change_settings(replace(volume.settings, slot_records=draining))
+            writer.change_settings(replace(volume.settings, slot_records=draining))
             move_misplaced_stripes(volume, progress)
-            volume.require_writer().change_settings(shrunk)
-        move_misplaced_stripes(volume, progress)
-        if member.backend is not None:
-            backend_set.ask([member], partial(_wipe, volume.settings), 1, deadline_s=3600)
+            writer.change_settings(shrunk)
+        # A place that is being filled for a replacement holds nothing that the volume counts on.
+        if backend_set.arrival_at(member.url) is None or member.slot >= 0:
+            move_misplaced_stripes(volume, progress)
+        wipe(backend_set, member)
         backend_set.forget(member)
-        save(backend_set.urls)
+        save(listed_urls(backend_set))
+        _require_full_redundancy(volume, f"{member.url} has been removed")
 
 
 def reshape(volume: Volume, k: int, m: int, progress: Progress) -> None:
@@ -116,10 +140,36 @@ def reshape(volume: Volume, k: int, m: int, progress: Progress) -> None:
             )
         wanted = replace(settings, layout=replace(settings.layout, k=k, m=m))
         wanted.check()
-        _require_quorum(volume, wanted)
+        _require_means(volume, wanted, progress)
         if wanted != settings:
             volume.require_writer().change_settings(wanted)
         move_misplaced_stripes(volume, progress)
+        _require_full_redundancy(volume, f"all data is now coded as {wanted.layout}")
+
+
+def unfinished_change(volume: Volume) -> UnfinishedChange | None:
+    backend_set, settings = volume.backend_set, volume.settings
+    for place in backend_set.members + backend_set.strangers:
+        label = backend_set.label_at(place.url)
+        if label and label.arrival and label.arrival.stage != "done" and label.slot in settings.slots:
+            is_current = label.incarnation == backend_set.form.incarnation(label.slot)
+            if label.is_copying != is_current:
+                return UnfinishedChange("replace", label.slot, label.arrival.replaces, place.url)
+        if label and label.slot < settings.next_slot and label.slot not in settings.slots:
+            return UnfinishedChange("remove", -1, place.url)
+    for record in settings.slot_records:
+        if record.draining:
+            return UnfinishedChange("remove", record.slot, backend_set.by_slot[record.slot].url)
+    for shape in volume.catalog.storage.shapes():
+        if shape.layout != settings.layout and not shape.is_commit:
+            return UnfinishedChange("reshape")
+    return None
+
+
+def listed_urls(backend_set: BackendSet) -> list[str]:
+    """What the volume file should list: the members, and places that are on their way in."""
+    labels = {place.url: backend_set.label_at(place.url) for place in backend_set.strangers}
+    return backend_set.urls + [url for url, label in labels.items() if label and label.is_copying]
 
 
 def change_passphrase(volume: Volume, passphrase: bytes) -> list[Member]:
@@ -135,38 +185,57 @@ def move_misplaced_stripes(volume: Volume, progress: Progress) -> None:
     """Return once every stripe has the present code and lies on backends that are staying."""
     for _ in range(3):
         stuck = volume.require_writer().collect(progress)
-        rows = volume.catalog.storage.stripes()
-        if not any(is_misplaced(row.keyed.stripe, volume.settings) for row in rows):
+        if not misplaced_bytes(volume.catalog.storage, volume.settings):
             return
         if stuck:
-            break
+            raise StrewfsError(
+                "some data could not be read and stays where it was; see `strewfs verify --level "
+                "full`, restore or delete the lost files, then run this command again"
+            )
     raise StrewfsError(
-        "some data could not be read and stays where it was; see `strewfs verify --level full`, "
-        "restore or delete the lost files, then run this command again"
+        "some data stays where it was, since its new copy would have less to spare. Missing: "
+        f"{volume.backend_set.describe_faults() or 'fragments of the catalog'}. "
+        "Put that right, then run this command again"
     )
 
 
-def _require_quorum(volume: Volume, settings: Settings) -> None:
-    writable = [member for member in volume.backend_set.writable() if member.slot in settings.slots]
-    if len(writable) < settings.quorum:
+def _require_means(volume: Volume, wanted: Settings, progress: Progress) -> None:
+    """Enough backends, with enough room, to hold all data under `wanted` at full redundancy."""
+    volume.require_writer().revive()
+    staying = {record.slot for record in wanted.slot_records if not record.draining}
+    members = [member for member in volume.backend_set.writable() if member.slot in staying]
+    needed = wanted.quorum if wanted.single_provider else max(wanted.quorum, wanted.layout.width)
+    if len(members) < min(needed, len(staying)):
         raise StrewfsError(
-            f"that would need {settings.quorum} backends that take writes, and {len(writable)} do. "
+            f"that would need {needed} backends that take writes, and {len(members)} do. "
             f"Missing: {volume.backend_set.describe_faults()}"
+        )
+    if _room_lacking(volume, wanted, members):
+        volume.require_writer().collect(progress)
+    if lacking := _room_lacking(volume, wanted, members):
+        raise StrewfsError(
+            f"there is no room for that: the backends would need about {size_text(lacking)} more "
+            "to hold all data at full redundancy. Nothing was changed; delete files or add a backend"
         )
 
 
-def _wipe(settings: Settings, backend: Backend) -> None:
-    identity = identify(backend)
-    if identity and identity.volume == settings.volume and identity.slot not in settings.slots:
-        erase(backend)
+def _room_lacking(volume: Volume, wanted: Settings, members: list[Member]) -> int:
+    space.measure(volume.backend_set)
+    shapes, width = volume.catalog.storage.shapes(), wanted.layout.width
+    data_bytes = sum(t.stored_bytes * s.layout.k // s.layout.width for s, t in shapes.items())
+    held = bytes_by_slot(shapes)
+    frees = space.usable_bytes(members)[1]
+    sizes = [free + held[member.slot] for member, free in zip(members, frees, strict=True)]
+    room = sizes[0] // width if wanted.single_provider else space.fragment_room(sizes, width)
+    return max(0, data_bytes // wanted.layout.k - room) * width
 
 
-def erase(backend: Backend) -> None:
-    """Remove all that strewfs put on a backend, its label last, and nothing else."""
-    for prefix in (fragment.STRIPE_PREFIX, fragment.COMMIT_PREFIX):
-        for entry in backend.list(prefix):
-            if fragment.parse_name(entry.name):
-                backend.delete(entry.name)
-    for mark in list_marks(backend):
-        backend.delete(mark.name)
-    remove_labels(backend)
+def _require_full_redundancy(volume: Volume, done: str) -> None:
+    margin = min(volume.margins.stored_bytes_by_margin(), default=volume.margins.full)
+    if margin < volume.margins.full:
+        faults = volume.backend_set.describe_faults()
+        raise StrewfsError(
+            f"{done}, but some data can lose only {max(0, margin)} more backends and not "
+            f"{volume.margins.full}. " + (f"Missing: {faults}. " if faults else "")
+            + "See what to do with: strewfs status"
+        )

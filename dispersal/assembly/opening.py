@@ -6,28 +6,35 @@ import logging
 from dataclasses import replace
 
 from backends.protocol import StrewfsError
+from dispersal.assembly import claiming, migration
+from dispersal.assembly.decision import Findings, decide
 from dispersal.assembly.loading import CatalogLost, load_catalog
 from dispersal.assembly.options import Options
 from dispersal.assembly.volume import HeadStatus, Volume
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
-from dispersal.commits import lease, quorum
+from dispersal.commits import lease, quorum, sealing
 from dispersal.commits.chain import Chain, Route
 from dispersal.commits.lease import Busy, Lease, Mark, NoQuorum
 from dispersal.fragments.fragment import term_of
-from dispersal.local import state as local
-from dispersal.local.state import LocalState
+from dispersal.local import pinned_key
+from dispersal.local.state import LocalState, Seen
 from dispersal.local.volume_file import VolumeFile
-from dispersal.members.backend_set import BackendSet
+from dispersal.local.writer_lock import WriterLock
+from dispersal.members.backend_set import MEND_ACCESS, BackendSet, TooFewBackends
 from dispersal.members.damage import Damage
 from dispersal.members.member import Member
+from dispersal.members.trust import NotAuthentic
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.survey import survey
 
 log = logging.getLogger(__name__)
 
 _READER_RETRIES = 2
-_GO_ON = "To go on from there and give the rest up for good, mount with --accept-loss"
+_KEY_LOST = (
+    "the last whole commit is older than the volume's signing key; "
+    "copy the files to a new volume with: strewfs export"
+)
 
 
 class RolledBack(StrewfsError):
@@ -45,20 +52,45 @@ def open_volume(file: VolumeFile, options: Options = Options(), world: World = W
     return _open_once(file, options, world)
 
 
+def open_backends(file: VolumeFile, options: Options, world: World) -> BackendSet:
+    """The labels alone, tested against all that this host knows of the volume."""
+    state = options.state_directory(file)
+    public_key = pinned_key.recall(file, state)
+    try:
+        backend_set = BackendSet(file.backends, file.id, world, public_key)
+    except NotAuthentic as error:
+        if not public_key:
+            raise
+        also = f" and delete {state / pinned_key.NAME}" if state else ""
+        raise NotAuthentic(
+            f"{error}. Only if you restored them all from before the upgrade, take "
+            f"public_key out of the volume file{also}"
+        ) from None
+    if (secrecy := backend_set.settings.layout.secrecy) != file.secrecy:
+        backend_set.close()
+        raise NotAuthentic(
+            f"the volume file says secrecy {file.secrecy!r} and the labels say {secrecy!r}; "
+            "unless you edited the file, the backends have been tampered with"
+        )
+    return backend_set
+
+
 def _open_once(file: VolumeFile, options: Options, world: World) -> Volume:
-    backend_set = BackendSet(file.backends, file.id, world)
+    backend_set = open_backends(file, options, world)
     with contextlib.ExitStack() as undo:
         undo.callback(backend_set.close)
-        if (secrecy := backend_set.settings.layout.secrecy) != file.secrecy:
-            raise StrewfsError(
-                f"the volume file says secrecy {file.secrecy!r} and the labels say {secrecy!r}; "
-                "unless you edited the file, the backends have been tampered with"
-            )
         backend_set.require_readable()
         backend_set.unlock(options.passphrase)
         state = LocalState(options.state_directory(file))
         undo.callback(state.close)
-        volume = _open(StripeReader(backend_set, Damage()), state, options, world, undo)
+        try:
+            volume = _open(StripeReader(backend_set, Damage()), state, options, world, undo)
+        except CatalogLost:
+            if denied := _denied(backend_set):
+                raise TooFewBackends(f"access is denied to {denied}. {MEND_ACCESS}") from None
+            raise
+        if not volume.head_status.doubt:
+            migration.pin_key(backend_set, file, state, in_file=volume.writer is not None)
         undo.pop_all()
         return volume
 
@@ -71,121 +103,126 @@ def _open(
     undo: contextlib.ExitStack,
 ) -> Volume:
     backend_set, seen = reader.backend_set, state.seen()
+    if options.write:
+        backend_set.heal_labels(only_missing=True)
     marks = backend_set.ask(backend_set.online(), lease.list_marks).results
-    held, unwritable = None, ""
+    held, no_lease = None, "it was opened for reading only"
+    lock = WriterLock(state.directory if options.write else None)
+    undo.callback(lock.close)
     if options.write:
         try:
-            held = _claim(reader, marks, seen, options, world)
+            held, no_lease = claiming.claim(reader, marks, seen, lock, options, world), ""
             undo.callback(held.release, 0)
+            # A writer may have come and gone since we looked.
+            marks |= backend_set.ask(held.claimed, lease.list_marks).results
         except NoQuorum as error:
-            unwritable = str(error)
-    catalog, listing, route = load_catalog(reader, state, held, world)
-    undo.callback(catalog.database.close)
-    backend_set.adopt(catalog.settings())
+            no_lease = str(error)
+    catalog, listing, route = load_catalog(reader, state, held, world, options.progress)
+    undo.callback(catalog.close)
     head_id = catalog.position.commit_id
-    doubt = _doubt(catalog, route, marks, seen, backend_set, options)
-    every_mark = [mark for each in marks.values() for mark in each]
+    found = _findings(catalog, listing, route, marks, seen, backend_set, held, world)
+    backend_set.adopt(catalog.settings())
+    has_key = backend_set.take_key(sealing.signing_key(catalog))
+    if held is not None:
+        if term_of(head_id) >= held.term:
+            raise Busy("another writer is opening this volume at this moment; try again")
+        if len(set(held.claimed) & set(backend_set.members)) < backend_set.settings.quorum:
+            no_lease = str(lease.no_quorum(backend_set))
+        no_lease = no_lease if has_key else _KEY_LOST
+    decision = decide(replace(found, no_lease=no_lease, accept_loss=options.accept_loss))
+    if decision.refusal:
+        raise RolledBack(decision.refusal)
+    read_only = decision.read_only
+    if not read_only and not migration.shut_out_older_releases(backend_set):
+        read_only = f"the labels could not be brought to format 2. {backend_set.describe_faults()}"
     # A writer that gave up on its last commit says goodbye too, but names the one before.
-    released = any(mark.is_release and mark.acknowledged == head_id for mark in every_mark)
+    goodbyes = (any(m.is_release and m.acknowledged == head_id for m in e) for e in marks.values())
+    released = bool(quorum.corroborated(goodbyes))
     holders = listing.slots_done_with(head_id)
-    if accepting := bool(held and doubt and options.accept_loss):
-        log.warning("accepting the loss of all after commit %x", head_id)
-        doubt = ""
-    head_status = HeadStatus(doubt, not released)
-    if (
-        held is not None
-        and len(set(held.claimed) & set(backend_set.members)) < backend_set.settings.quorum
-    ):
-        unwritable = str(lease.no_quorum(backend_set))
-    if held is not None and term_of(head_id) >= held.term:
-        raise Busy("another writer is opening this volume at this moment; try again")
-    if held is None or doubt or unwritable:
+    head_status = HeadStatus(decision.doubt, not released, decision.warnings, found.may_be_stale)
+    if held is None or read_only:
         if held is not None:
             held.release(0)
+        lock.close()
         # What a writer stores after it has been taken over is dropped, however far it got.
-        stands = released or all(mark.term <= term_of(head_id) for mark in every_mark)
-        if not doubt and stands and len(holders) >= backend_set.settings.quorum:
+        terms = (mark.term for each in marks.values() for mark in each)
+        stands = released or max(terms, default=0) <= term_of(head_id)
+        if decision.accepts_loss:
+            state.forget_seen()
+        elif not decision.doubt and stands and len(holders) >= backend_set.settings.quorum:
             state.record_seen(head_id, catalog.lease_nonce(head_id))
-        reason = doubt or unwritable or "it was opened for reading only"
-        return Volume(catalog, reader, state, reason, head_status, options, world)
+        return Volume(catalog, reader, state, read_only, head_status, options, world)
+    for warning in decision.warnings:
+        log.warning("%s", warning)
     # A crash while a backend was being added leaves it out of the labels, and so of the claim.
     held.admit([member for member in backend_set.online() if member not in marks], 0)
     partial = not released and not {member.slot for member in backend_set.writable()} <= holders
-    volume = Volume(catalog, reader, state, held, head_status, options, world)
+    volume = Volume(catalog, reader, state, held, head_status, options, world, lock)
     undo.callback(volume.abandon)
-    if accepting:
+    if decision.accepts_loss:
         # Stripes of this older state may be gone, and a write must not be skipped for them.
         survey(catalog, reader, backend_set.online())
-    _take_office(volume, replace_head=partial or len(holders) < backend_set.settings.quorum)
-    if backend_set.labels_lag:
-        backend_set.heal_labels()
+    _take_office(volume, route, partial or len(holders) < backend_set.settings.quorum)
     if options.accept_loss:
         state.forget_seen()
         state.record_seen(catalog.position.commit_id, held.nonce)
     return volume
 
 
-def _claim(
-    reader: StripeReader,
-    marks: dict[Member, list[Mark]],
-    seen: list[local.Seen],
-    options: Options,
-    world: World,
-) -> Lease:
-    backend_set = reader.backend_set
-    if not options.take_over and (claim := lease.live_holder(backend_set, marks, world)):
-        seconds = claim.expires_s - world.now_ns() // 10**9
-        raise Busy(
-            f"the volume is in use for writing by process {claim.holder.pid} on "
-            f"{claim.holder.host!r}; unmount it there, or mount here with -o ro. "
-            f"If that host is gone, wait {seconds} s or mount with --take-over"
-        )
-    if len(marks) < backend_set.settings.quorum:
-        raise lease.no_quorum(backend_set)
-    newest_id = max([Chain(reader, world).newest_id, *(each.commit_id for each in seen)])
-    return Lease(backend_set, marks, newest_id, world)
-
-
-def _doubt(
+def _findings(
     catalog: Catalog,
+    listing: Chain,
     route: Route,
     marks: dict[Member, list[Mark]],
-    seen: list[local.Seen],
+    seen: list[Seen],
     backend_set: BackendSet,
-    options: Options,
-) -> str:
-    head = f"It stands at the last whole commit, {route.head_id:x}"
+    held: Lease | None,
+    world: World,
+) -> Findings:
     ahead = [each for each in seen if not catalog.descends_from(each.commit_id, each.lease_nonce)]
-    if ahead and backend_set.master and not options.accept_loss:
-        raise RolledBack(
-            f"this host has seen commit {ahead[0].commit_id:x}, and the backends offer only "
-            f"{route.head_id:x}: they were rolled back or damaged. {_GO_ON}"
-        )
-    floor = quorum.acknowledged_floor(
-        max((mark.acknowledged for mark in each), default=0) for each in marks.values()
+    acknowledged = [max((m.acknowledged for m in each), default=0) for each in marks.values()]
+    dropped_id = route.skipped[0].commit_id if route.skipped else 0
+    rumoured_id = max(acknowledged, default=0)
+    is_behind = max(dropped_id, rumoured_id) > route.head_id
+    if is_behind and held is None and lease.live_holder(backend_set, marks, world):
+        # It is on its way from a writer that is at work.
+        dropped_id = rumoured_id = 0
+    return Findings(
+        route.head_id,
+        in_doubt_id=route.in_doubt.commit_id if route.in_doubt else 0,
+        dropped_id=dropped_id,
+        seen_id=ahead[0].commit_id if ahead else 0,
+        acknowledged_id=quorum.acknowledged_floor(acknowledged),
+        rumoured_id=rumoured_id,
+        may_be_stale=len(listing.silent_slots(route.head_id)) >= backend_set.settings.quorum,
+        some_away=bool(listing.silent_slots(route.head_id)),
+        denied=_denied(backend_set),
+        has_master_key=bool(backend_set.master),
     )
-    if route.in_doubt is not None:
-        later = f"commit {route.in_doubt.commit_id:x} may have been acknowledged and cannot be read"
-    elif ahead:
-        later = f"this host has seen commit {ahead[0].commit_id:x}, which the backends lack"
-    elif floor > route.head_id:
-        later = f"commit {floor:x} was acknowledged and cannot be read"
-    else:
-        return ""
-    return f"{later}. {head}. Bring back the backends that have more. {_GO_ON}"
 
 
-def _take_office(volume: Volume, replace_head: bool) -> None:
+def _denied(backend_set: BackendSet) -> str:
+    return ", ".join(member.url for member in backend_set.members if member.is_denied)
+
+
+def _take_office(volume: Volume, route: Route, replace_head: bool) -> None:
     """The first commit of a term, before which nothing is acknowledged or deleted."""
-    writer, catalog = volume.require_writer(), volume.catalog
+    writer, catalog, backend_set = volume.require_writer(), volume.catalog, volume.backend_set
     image = catalog.database.freeze() if replace_head else None
     writer.start()
+    migration.make_key(backend_set, catalog, volume.world)
     if image is not None:
-        writer.cleaner.replace_head(image)
+        writer.cleaner.replace_head(image, distrust=route.fell_back)
         image.release()
     for ino in catalog.edits.orphans():
         volume.tree.release(ino)
     writer.committer.sync(always=True)
+    migration.sign_labels(backend_set, catalog, writer.lease.term)
     writer.note_present_places()
+    if backend_set.labels_lag:
+        backend_set.heal_labels()
     writer.committer.renew_lease()
     writer.measure_room()
+    if route.fell_back:
+        log.warning("the newest checkpoint could not be used, and is written anew")
+        writer.cleaner.rewrite_checkpoints()

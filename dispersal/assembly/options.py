@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from backends.protocol import StrewfsError
+from dispersal.base.progress import Progress, no_progress
 from dispersal.files.pages import DEFAULT_CACHE_BYTES
 from dispersal.local.directories import volume_directory
 from dispersal.local.volume_file import VolumeFile
@@ -28,3 +29,5 @@ class Options:
     skip_known_pages: bool = True
     # Room in the state directory for pages that were read from remote backends.
     disk_cache_bytes: int = 0
+    # Hears how far the catalog has been fetched.
+    progress: Progress = no_progress

@@ -19,7 +19,11 @@ from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.tree import Tree
 from dispersal.local.state import LocalState
+from dispersal.local.writer_lock import WriterLock
+from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
+from dispersal.upkeep.margins import Margins
+from dispersal.upkeep.survey import Survey
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,10 @@ class HeadStatus:
     # The last writer has not said goodbye: it is at work, or it crashed. Its newest commit may
     # be on only some backends without anything being wrong.
     unfinished: bool = False
+    # For whoever opened the volume to show.
+    warnings: tuple[str, ...] = ()
+    # The backends that answered are too few to know of every commit.
+    may_be_stale: bool = False
 
 
 class Volume:
@@ -43,6 +51,7 @@ class Volume:
         head_status: HeadStatus,
         options: Options,
         world: World,
+        lock: WriterLock | None = None,
     ) -> None:
         """`role` is the writer's lease, or else the reason why this opening only reads."""
         self.catalog = catalog
@@ -52,6 +61,7 @@ class Volume:
         self.state = state
         self.head_status = head_status
         self.world = world
+        self._lock = lock
         self.admission = admission = WriteAdmission("" if isinstance(role, Lease) else role)
         self.writer: Writer | None = None
         self.follower: Follower | None = None
@@ -60,10 +70,16 @@ class Volume:
             self.pages, self.content = self.writer.pages, self.writer.content
         else:
             self.follower = Follower(catalog, reader, state, world)
-            self.pages = PageStore(catalog, reader, options.cache_bytes, None, self.follower, world)
+            disk_cache = DiskCache(
+                state.directory, options.disk_cache_bytes, self.backend_set, catalog.digest_key
+            )
+            self.pages = PageStore(
+                catalog, reader, options.cache_bytes, None, self.follower, world, disk_cache
+            )
             self.content = Content(
                 catalog, self.pages, Dirty(), None, admission, self.settings.page_bytes, world
             )
+        self.margins = Margins(catalog, self.backend_set, self.damage)
         self.tree = Tree(catalog, self.content, admission, world)
         self.attributes = Attributes(catalog, admission, world)
         self.damage.keep_only(catalog.storage.has_stripe)
@@ -89,6 +105,16 @@ class Volume:
     def sync(self) -> None:
         if self.writer is not None:
             self.writer.sync()
+
+    def survey(self, deadline_s: float) -> bool:
+        """List the backends, and note what they lack.
+
+        False if the volume is so large that only its newest part was listed.
+        """
+        members = self.backend_set.online()
+        if self.writer is not None:
+            return self.writer.survey(members, deadline_s)
+        return Survey(self.catalog, self.reader, members, deadline_s=deadline_s).quickly()
 
     def has_news(self) -> bool:
         return self.follower is not None and self.follower.has_news()
@@ -120,11 +146,13 @@ class Volume:
         if self.writer is not None:
             self.writer.close()
         self.pages.close()
-        self.catalog.database.close()
+        self.catalog.close(save=keep_catalog)
         if keep_catalog:
             self.state.keep_catalog()
         self.state.close()
         self.backend_set.close()
+        if self._lock is not None:
+            self._lock.close()
 
     def __enter__(self) -> "Volume":
         return self

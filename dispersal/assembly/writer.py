@@ -5,6 +5,8 @@ content -> background stager -> committer -> stager -> packer.
 """
 
 import logging
+import threading
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -22,13 +24,19 @@ from dispersal.files.content import Content
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.staging import BackgroundStager, Stager
+from dispersal.files.stored_copies import StoredCopies
+from dispersal.fragments.fragment import Stripe
 from dispersal.local.state import LocalState
 from dispersal.members import space
 from dispersal.members.member import Member
+from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
+from dispersal.stripes.write import stripe_capacity
 from dispersal.upkeep.cleaner import AT_UNMOUNT, Cleaner
-from dispersal.upkeep.compaction import Compactor
-from dispersal.upkeep.survey import survey
+from dispersal.upkeep.freeing import Freer
+from dispersal.upkeep.margins import Margins
+from dispersal.upkeep.mover import Mover
+from dispersal.upkeep.reaper import GRACE_S, Reaper
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +44,19 @@ log = logging.getLogger(__name__)
 _STATE_RESERVE_BYTES = 32 << 20
 _SWEEP_S = 24 * 3600.0
 _IDLE_S = 60.0
+
+
+@dataclass(frozen=True, slots=True)
+class Reclaimed:
+    # Deleted from backends, as opposed to merely forgotten.
+    freed_bytes: int
+    # Backends would not delete this much; by URL, why.
+    refused_bytes: int
+    refusals: dict[str, str]
+    # Superseded, but kept until its successor is as safe.
+    held_bytes: int
+    # Stripes that could not be read, and so not be emptied.
+    stuck: int
 
 
 class Writer:
@@ -59,8 +80,14 @@ class Writer:
         self._dirty = dirty = Dirty()
         self.lease = lease
         self.packer = packer = Packer(catalog, backend_set, damage, lease.term, world)
-        self.pages = pages = PageStore(catalog, reader, options.cache_bytes, packer, None, world)
-        self.stager = stager = Stager(catalog, dirty, pages, packer, damage, settings.compress)
+        disk_cache = DiskCache(
+            state.directory, options.disk_cache_bytes, backend_set, catalog.digest_key
+        )
+        self.pages = pages = PageStore(
+            catalog, reader, options.cache_bytes, packer, None, world, disk_cache
+        )
+        copies = StoredCopies(catalog, reader, options.skip_known_pages)
+        self.stager = stager = Stager(catalog, dirty, pages, packer, copies, settings.compress)
         self.committer = committer = Committer(
             catalog, reader, packer, lease, admission, stager.stage_all, state.record_seen, world
         )
@@ -68,19 +95,26 @@ class Writer:
         self.content = Content(
             catalog, pages, dirty, self._background, admission, settings.page_bytes, world
         )
-        self.compactor = Compactor(catalog, pages, packer, stager, committer)
+        # Held by whoever changes the backends or moves data. One kind of upkeep at a time, since
+        # a sweep must not meet stripes that the catalog does not list yet.
+        self.upkeep_lock = lock = threading.RLock()
+        margins, self._reaper = Margins(catalog, backend_set, damage), Reaper(backend_set, world)
+        reaper = self._reaper
+        mover = Mover(catalog, backend_set, pages, packer, stager, margins, reaper, world)
+        self._freer = Freer(catalog, reader, packer, committer, margins, reaper, lease.term)
         self.cleaner = Cleaner(
-            catalog, reader, dirty, packer, committer, self.compactor, lease.term, world
+            catalog, reader, dirty, committer, mover, self._freer, margins, reaper, lock, world
         )
-        # Held by whoever changes the backends or moves data, which keeps cleaning out meanwhile.
-        self.upkeep_lock = self.cleaner.turn
         self._measured = self._tidied = (0, 0.0)
+        self._looked_at_id = 0
         self._swept_at: dict[Member, float] = {}
+        self._asleep = False
 
     def start(self) -> None:
         self._catalog.storage.watch()
         self._catalog.history.watch()
         self._catalog.database.start_journal()
+        self._catalog.storage.count_shapes(self._catalog.oldest_needed_commit_id)
 
     @property
     def has_changes(self) -> bool:
@@ -90,11 +124,43 @@ class Writer:
             or self.committer.has_unsent
         )
 
-    def sync(self) -> None:
-        self.committer.sync()
+    @property
+    def is_asleep(self) -> bool:
+        return self._asleep
 
-    def stage_all(self) -> None:
-        self.stager.stage_all()
+    def sync(self) -> None:
+        if self.has_changes:
+            self.wake()
+        self.committer.sync()
+        # Ids count the objects written, and a fast writer could use the last ones up unseen.
+        left = space.free_objects(self._backend_set)
+        used = self.committer.acknowledged - self._measured[0]
+        if left is not None and used and left - used < 2 * space.RESERVE_OBJECTS:
+            self.measure_room()
+
+    def commit_if_changed(self) -> None:
+        """Unless the volume is waiting for its backends, which `watch` sees to."""
+        if self.has_changes and not self._admission.reason:
+            self.sync()
+
+    def sleep(self) -> bool:
+        """Ask nothing of any backend until the next change. False while there is work to do."""
+        if not self._asleep and not (self.has_changes or self._admission.stalled):
+            with self.upkeep_lock:
+                self._reaper.reap(0 if not self._state.has_other_users() else GRACE_S)
+                if not self.has_changes and self.lease.sleep(self.committer.acknowledged):
+                    self._asleep = True
+                    for member in self._backend_set.members:
+                        member.let_sleep()
+        return self._asleep
+
+    def wake(self) -> None:
+        if self._asleep:
+            self._asleep = False
+            self.committer.renew_lease()
+
+    def stage_all(self, may_wait: bool = False) -> None:
+        self.stager.stage_all(may_wait)
 
     def is_pending(self, stripe_id: int) -> bool:
         """Whether the stripe is still being filled or sent."""
@@ -105,23 +171,26 @@ class Writer:
         self.committer.revive()
 
     def renew_lease_if_due(self) -> None:
-        if self.lease.is_due:
+        if self.lease.is_due and not self._asleep:
             self.committer.renew_lease()
+            if self._looked_at_id != (acknowledged := self.committer.acknowledged):
+                # A backend that went back in time has lost recent commits before all else.
+                self._looked_at_id = acknowledged
+                self._freer.survey(self._backend_set.writable(), 15).recent_commits()
 
     def release_lease(self) -> None:
         self.lease.release(self.committer.acknowledged)
 
-    def survey(self, members: list[Member], deadline_s: float) -> None:
-        """List `members`, and note what they lack."""
-        with self._catalog.lock:
-            in_flight, newest = self.packer.pending_ids(), self._catalog.position.commit_id
-        survey(self._catalog, self._reader, members, in_flight, deadline_s, newest)
+    def survey(self, members: list[Member], deadline_s: float) -> bool:
+        """Note what `members` lack. False if only the newest part of a large volume was listed."""
+        return self._freer.survey(members, deadline_s).quickly()
 
     def watch(self) -> None:
         """Every second or so: keep the lease, take backends back, and track the free space."""
         admission, backend_set = self._admission, self._backend_set
-        if admission.closed:
+        if admission.closed or (self._asleep and not self.has_changes):
             return
+        self.wake()
         self.renew_lease_if_due()
         if len(backend_set.writable()) < len(backend_set.members):
             self.revive()
@@ -130,35 +199,54 @@ class Writer:
         now, (commit_id, measured_at) = self._world.monotonic(), self._measured
         stale = commit_id != self.committer.acknowledged or now - measured_at > _IDLE_S
         if stale or self.has_changes or admission.room_bytes < space.RESERVE_BYTES:
-            self._measured = (self.committer.acknowledged, now)
             self.measure_room()
 
     def clean(self, progress: Progress = no_progress) -> None:
         """Every few seconds: sweep each backend when it appears, and clean after changes."""
-        if self._admission.closed:
+        if self._admission.closed or self._asleep:
             return
         now, writable = self._world.monotonic(), self._backend_set.writable()
         self._swept_at = {
-            m: at for m, at in self._swept_at.items() if m in writable and now - at < _SWEEP_S
+            member: at
+            for member, at in self._swept_at.items()
+            if member in writable and member.surveyed and now - at < _SWEEP_S
         }
-        if unswept := [member for member in writable if member not in self._swept_at]:
+        self.cleaner.reap()
+        if unswept := [m for m in writable if m not in self._swept_at and not m.lagging]:
             self.cleaner.sweep(unswept)
             self._swept_at.update(dict.fromkeys(unswept, now))
-        with self.upkeep_lock:
-            self.cleaner.reaper.reap()
         commit_id, tidied_at = self._tidied
-        if commit_id != self.committer.acknowledged or now - tidied_at > _IDLE_S:
+        is_short = space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS)
+        if commit_id != self.committer.acknowledged or now - tidied_at > _IDLE_S or is_short:
             self._tidied = (self.committer.acknowledged, now)
             self.cleaner.tidy(progress)
 
     def collect(self, progress: Progress = no_progress) -> int:
         """Reclaim all that can be. Returns how many stripes could not be emptied."""
-        return self.cleaner.collect(progress, followed=self._state.has_other_users())
+        return self.reclaim(progress).stuck
+
+    def reclaim(self, progress: Progress = no_progress) -> Reclaimed:
+        self.wake()
+        with self.upkeep_lock:
+            self.revive()
+            self._reaper.take_deletions()
+            stuck = self.cleaner.collect(progress, followed=self._state.has_other_users())
+            done = self._reaper.take_deletions()
+            self.measure_room()
+        held_bytes = self._freer.held_bytes
+        return Reclaimed(done.freed_bytes, done.refused_bytes, done.refusals, held_bytes, stuck)
+
+    def relocate(self, stripe: Stripe, placement: tuple[int, ...]) -> bool:
+        """False if some page could not be recovered."""
+        self.wake()
+        grace_s = GRACE_S if self._state.has_other_users() else 0
+        return self.cleaner.relocate(stripe, placement, grace_s)
 
     def change_settings(self, settings: Settings) -> None:
         """The catalog first, then the labels, which may therefore lag but never lead."""
-        settings = replace(settings, generation=self._backend_set.settings.generation + 1)
+        settings = replace(settings, generation=self._backend_set.newest_generation + 1)
         settings.check()
+        self.wake()
         with self.upkeep_lock:
             with self._catalog.lock:
                 self._catalog.set_settings(settings)
@@ -176,7 +264,9 @@ class Writer:
             else record
             for record in settings.slot_records
         )
-        if records != settings.slot_records:
+        # Labels lead only where a loss undid a change of the settings, which must not come back.
+        labels_lead = self._backend_set.newest_generation > settings.generation
+        if records != settings.slot_records or labels_lead:
             self.change_settings(replace(settings, slot_records=records))
 
     def checkpoint_for_next_time(self) -> None:
@@ -192,13 +282,19 @@ class Writer:
     def measure_room(self) -> None:
         """Work out how much more may be accepted."""
         waiting = self._dirty.size_bytes + self.packer.pending_bytes
+        self._measured = (self.committer.acknowledged, self._world.monotonic())
         space.measure(self._backend_set)
         # A checkpoint may need as much as the catalog takes.
         room = space.capacity(self._backend_set).admissible_bytes
         room -= self._catalog.database.size_bytes
         if (local := self._state.free_bytes()) is not None and local < _STATE_RESERVE_BYTES:
             room = 0
-        self._admission.set_room(max(0, room - waiting))
+        room = max(0, room - waiting)
+        if (objects := space.free_objects(self._backend_set)) is not None:
+            stripes = objects - space.RESERVE_OBJECTS
+            capacity = stripe_capacity(self._backend_set.settings.layout)
+            room = min(room, stripes * capacity) if stripes > 0 else -1
+        self._admission.set_room(room)
 
     def close(self) -> None:
         self._background.close()

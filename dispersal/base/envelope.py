@@ -6,7 +6,7 @@ import xxhash
 
 from backends.protocol import Buffer, StrewfsError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KNOWN_FEATURES = 0
 
 _PREFIX = struct.Struct("<8sHI")
@@ -26,8 +26,9 @@ def checksum(data: Buffer) -> bytes:
     return xxhash.xxh3_64_digest(data)
 
 
-def wrap(magic: bytes, body: bytes) -> bytes:
-    front = _PREFIX.pack(magic, FORMAT_VERSION, 0) + body
+def wrap(magic: bytes, body: bytes, version: int = 1) -> bytes:
+    """`version` is the format in which this kind of object last changed."""
+    front = _PREFIX.pack(magic, version, 0) + body
     return front + checksum(front)
 
 
@@ -38,9 +39,9 @@ def unwrap(magic: bytes, data: Buffer) -> bytes:
     found, version, features = _PREFIX.unpack_from(data)
     if found != magic or checksum(data[:-CHECKSUM_BYTES]) != data[-CHECKSUM_BYTES:]:
         raise Malformed("fails its checksum")
-    if version != FORMAT_VERSION or features & ~KNOWN_FEATURES:
+    if not 1 <= version <= FORMAT_VERSION or features & ~KNOWN_FEATURES:
         raise TooNew(
             f"uses format version {version} with features {features:#x}, and this strewfs knows "
-            f"only version {FORMAT_VERSION} with features {KNOWN_FEATURES:#x}; upgrade strewfs"
+            f"versions up to {FORMAT_VERSION} with features {KNOWN_FEATURES:#x}; upgrade strewfs"
         )
     return data[PREFIX_BYTES:-CHECKSUM_BYTES]

@@ -8,7 +8,7 @@ from backends.protocol import StrewfsError
 from dispersal.base.keys import WrappedKey
 from dispersal.base.layout import MAX_FRAGMENTS, Layout
 
-PAGE_SIZES = (4096, 8192, 16384, 32768, 65536)
+PAGE_SIZES = tuple(4096 << shift for shift in range(9))
 MAX_BACKENDS = MAX_FRAGMENTS
 
 Slot = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
@@ -24,7 +24,7 @@ class SlotRecord(msgspec.Struct, frozen=True):
 
 class Settings(msgspec.Struct, frozen=True):
     volume: bytes
-    generation: Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
+    generation: Annotated[int, msgspec.Meta(ge=0, lt=1 << 24)]
     layout: Layout
     page_bytes: int
     compress: bool
@@ -57,7 +57,7 @@ class Settings(msgspec.Struct, frozen=True):
         layout, count = self.layout, len(self.slot_records)
         layout.check()
         if self.page_bytes not in PAGE_SIZES:
-            raise StrewfsError("the page size must be 4KiB, 8KiB, 16KiB, 32KiB or 64KiB")
+            raise StrewfsError("the page size must be a power of two from 4KiB to 1MiB")
         if count > MAX_BACKENDS or len(set(self.slots)) != count:
             raise StrewfsError(f"a volume has at most {MAX_BACKENDS} backends, each once")
         if (layout.secrecy == "key") != (self.wrapped_key is not None):

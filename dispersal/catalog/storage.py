@@ -9,10 +9,12 @@ import msgspec
 
 from dispersal.base.envelope import Malformed
 from dispersal.catalog.database import Database
+from dispersal.catalog.shapes import Shape, ShapeTable, Total, totals
 from dispersal.catalog.view import PAGE_COLUMNS, Page
 from dispersal.fragments.coder import KeyedStripe
 
-_BATCH = 1024
+_BATCH = 512
+_LAST_ID = (1 << 63) - 1
 _DESCRIPTOR = msgspec.msgpack.Decoder(KeyedStripe)
 
 _MORE = "UPDATE page SET refs = refs + 1 WHERE id = new.page;"
@@ -39,6 +41,8 @@ class Kind(enum.IntEnum):
     DATA = 0
     COMMIT = 1
     CHECKPOINT = 2
+    # Data whose pages cleaning has copied to another stripe.
+    MOVED = 3
 
 
 class StripeRow(NamedTuple):
@@ -51,6 +55,7 @@ class Storage:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._rows = database.rows
+        self._shapes = ShapeTable(database)
 
     def watch(self) -> None:
         """Install the writer's triggers, which keep `refs` and `live_bytes` true."""
@@ -92,6 +97,8 @@ class Storage:
         self.free_stripe(old_id)
 
     def describe(self, keyed: KeyedStripe, kind: Kind) -> None:
+        if self._shapes.counts(keyed.stripe) and self.stripe(keyed.stripe.id) is None:
+            self._shapes.add(totals([keyed.stripe]))
         self._rows(
             "UPDATE stripe SET kind = ?, stored_bytes = ?, descriptor = ? WHERE id = ?",
             (kind, keyed.stripe.stored_bytes, msgspec.msgpack.encode(keyed), keyed.stripe.id),
@@ -111,11 +118,56 @@ class Storage:
         """None if it has been freed, or is still being filled."""
         return next(iter(self._select("id = ?", (stripe_id,))), None)
 
-    def stripes(self, after: int = 0) -> Iterator[StripeRow]:
+    def stripes(self, after: int = 0, before: int = _LAST_ID) -> Iterator[StripeRow]:
         """In order of id, a batch at a time, so that memory and the hold on the lock stay small."""
-        while batch := self._select(f"id > ? ORDER BY id LIMIT {_BATCH}", (after,)):
-            yield from batch
-            after = batch[-1].keyed.stripe.id
+        return self._scan(f"id < {before}", after)
+
+    def of_kind(self, kind: Kind, after: int = 0) -> Iterator[StripeRow]:
+        return self._scan(f"kind = {kind:d}", after, "INDEXED BY stripe_kind")
+
+    def dead(self) -> Iterator[StripeRow]:
+        return self._scan("live_bytes = 0", 0, "INDEXED BY stripe_dead")
+
+    def sparsest(self, below_permille: int, limit: int) -> list[StripeRow]:
+        """Stripes of pages, by their live bytes for each thousand stored."""
+        fullness = "live_bytes * 1000 / stored_bytes"
+        where = f"live_bytes > 0 AND {fullness} < ? AND +kind != ? ORDER BY {fullness} LIMIT ?"
+        values = (below_permille, Kind.CHECKPOINT, limit)
+        return self._select(where, values, "INDEXED BY stripe_fullness")
+
+    def smallest(self, max_stored_bytes: int, limit: int) -> list[StripeRow]:
+        """Stripes that hold live pages."""
+        where = "stored_bytes <= ? AND +live_bytes > 0 AND +kind != ? ORDER BY stored_bytes LIMIT ?"
+        values = (max_stored_bytes, Kind.CHECKPOINT, limit)
+        return self._select(where, values, "INDEXED BY stripe_size")
+
+    def id_runs(self, shift: int) -> Iterator[int]:
+        """Each value of `id >> shift` that occurs, highest first."""
+        below = _LAST_ID
+        while found := self._database.value("SELECT max(id) FROM stripe WHERE id < ?", (below,)):
+            yield found >> shift
+            below = found >> shift << shift
+
+    def mark_moved(self, stripe_id: int) -> None:
+        sql = "UPDATE stripe SET kind = ? WHERE id = ? AND kind = ?"
+        self._rows(sql, (Kind.MOVED, stripe_id, Kind.DATA))
+
+    def count_shapes(self, through_commit_id: int) -> None:
+        """The writer's job. The first time, this reads every stripe's row."""
+        with self._database.lock:
+            counted = self._shapes.counted_commit_id
+            if counted is None or counted < through_commit_id:
+                stripes = (row.keyed.stripe for row in self._uncounted(counted))
+                due = (s for s in stripes if not s.is_commit or s.id <= through_commit_id)
+                self._shapes.add(totals(due))
+                self._shapes.set_counted(through_commit_id)
+
+    def shapes(self) -> dict[Shape, Total]:
+        with self._database.lock:
+            counted, found = self._shapes.counted_commit_id, self._shapes.read()
+        for shape, total in totals(row.keyed.stripe for row in self._uncounted(counted)).items():
+            found[shape] = Total(*map(operator.add, total, found.get(shape, (0, 0))))
+        return found
 
     def has_stripe(self, stripe_id: int) -> bool:
         return bool(self._rows("SELECT 1 FROM stripe WHERE id = ?", (stripe_id,)))
@@ -124,15 +176,32 @@ class Storage:
         """Forget a stripe unless a page of it is in use, whatever `live_bytes` says."""
         if self._rows("SELECT 1 FROM page WHERE stripe = ? AND refs > 0 LIMIT 1", (stripe_id,)):
             return False
+        if (row := self.stripe(stripe_id)) and self._shapes.counts(row.keyed.stripe):
+            self._shapes.add(totals([row.keyed.stripe]), sign=-1)
         self._rows("DELETE FROM page WHERE stripe = ?", (stripe_id,))
         self._rows("DELETE FROM stripe WHERE id = ?", (stripe_id,))
         return True
 
     def stored_bytes(self) -> int:
-        return self._database.value("SELECT sum(stored_bytes) FROM stripe") or 0
+        with self._database.lock:
+            value = self._database.value
+            if (counted := self._shapes.counted_commit_id) is None:
+                return value("SELECT sum(stored_bytes) FROM stripe") or 0
+            sql = "SELECT sum(stored_bytes) FROM stripe WHERE kind = ? AND id > ?"
+            recent = value(sql, (Kind.COMMIT, counted)) or 0
+            return recent + (value("SELECT sum(stored_bytes) FROM placement") or 0)
 
-    def _select(self, where: str, values: Sequence[int]) -> list[StripeRow]:
-        sql = "SELECT id, descriptor, kind, live_bytes FROM stripe WHERE descriptor NOT NULL"
+    def _uncounted(self, counted: int | None) -> Iterator[StripeRow]:
+        return self.stripes() if counted is None else self.of_kind(Kind.COMMIT, counted)
+
+    def _scan(self, where: str, after: int, index: str = "") -> Iterator[StripeRow]:
+        query = f"{where} AND id > ? ORDER BY id LIMIT {_BATCH}"
+        while batch := self._select(query, (after,), index):
+            yield from batch
+            after = batch[-1].keyed.stripe.id
+
+    def _select(self, where: str, values: Sequence[int], index: str = "") -> list[StripeRow]:
+        sql = f"SELECT id, descriptor, kind, live_bytes FROM stripe {index} WHERE descriptor NOT NULL"
         return [_stripe_row(*row) for row in self._rows(f"{sql} AND {where}", values)]
 
 

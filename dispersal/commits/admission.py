@@ -36,6 +36,7 @@ class WriteAdmission:
         self.stalled = None
 
     def set_room(self, room_bytes: int) -> None:
+        """Below zero, only removals are admitted."""
         self.room_bytes = room_bytes
 
     def admit(self, new_bytes: int = 0) -> None:

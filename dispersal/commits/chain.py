@@ -5,18 +5,17 @@ import operator
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from dispersal.base.settings import commit_quorum
 from dispersal.base.world import Runner, World
 from dispersal.catalog.catalog import Checkpoint, Position
 from dispersal.commits.quorum import WITNESSES, Sighting, first_in_doubt
-from dispersal.commits.record import Commit, CommitRecord, read_commit, read_headers
+from dispersal.commits.record import Commit, read_commit, read_headers, read_known_commit
 from dispersal.fragments import fragment
 from dispersal.fragments.fragment import Header
 from dispersal.members.member import Member
-from dispersal.stripes import record
 from dispersal.stripes.read import StripeReader
 
 _READ_AHEAD = 8
@@ -30,15 +29,16 @@ class Route:
     head_id: int
     # Oldest first; empty if the catalog is at the head already.
     commits: list[Commit]
-    # Start again from the head's checkpoint, and not from where the catalog stands.
+    # Start again from `base`, and not from where the catalog stands.
     rebuild: bool
     # An unreadable later commit that may have been acknowledged.
     in_doubt: Sighting | None
-
-    @property
-    def base(self) -> Checkpoint | None:
-        """What a rebuild starts from; None is the empty catalog."""
-        return self.commits[-1].record.checkpoint
+    # None is the empty catalog.
+    base: Checkpoint | None = None
+    # The head's newest checkpoint would not do.
+    fell_back: bool = False
+    # The unreadable commits above the head, newest first.
+    skipped: tuple[Sighting, ...] = ()
 
 
 class Chain:
@@ -64,7 +64,7 @@ class Chain:
         )
         for member, error in answers.errors.items():
             backend_set.failed(member, error)
-        self._witnesses = {m.slot for m in answers.results if witnesses is None or m in witnesses}
+        self._witnesses = [m for m in answers.results if witnesses is None or m in witnesses]
         self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
         for member, entries in answers.results.items():
             for entry in entries:
@@ -79,6 +79,10 @@ class Chain:
         witnesses = min(WITNESSES, len(self._backend_set.settings.slot_records))
         return next((each for each in self._ids if len(self.slots_holding(each)) >= witnesses), 0)
 
+    def silent_slots(self, commit_id: int) -> set[int]:
+        """Those that could have been given a commit of that term without our hearing of it."""
+        return set(self._backend_set.settings.slots) - self._witness_slots(commit_id)
+
     def slots_holding(self, commit_id: int) -> set[int]:
         return {slot for slot, _ in self._holders.get(commit_id, ())}
 
@@ -89,7 +93,10 @@ class Chain:
         return set() if settings.single_provider and short else self.slots_holding(commit_id)
 
     def route(self, start: Position) -> Iterator[Route]:
-        """Routes to ever older heads. Ask for the next only if the last could not be followed."""
+        """Every way to the newest head, then to ever older ones.
+
+        Ask for the next only if the last could not be followed.
+        """
         runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
         needed, tries = self._backend_set.settings.backends_needed, 0
         try:
@@ -99,10 +106,11 @@ class Chain:
                     pass  # Unreadable, and one backend's names must not use up the tries.
                 elif (tries := tries + 1) > _MAX_HEADS_TRIED:
                     return
-                elif head_id == start.commit_id and holder_count >= needed and self._is_at(start):
-                    yield Route(head_id, [], False, first_in_doubt(skipped))
-                elif (walked := self._walk(head_id, start, runner)) is not None:
-                    yield Route(head_id, *walked, first_in_doubt(skipped))
+                else:
+                    here = Route(head_id, [], False, first_in_doubt(skipped), skipped=(*skipped,))
+                    if head_id == start.commit_id and holder_count >= needed and self._is_at(start):
+                        yield here
+                    yield from self._ways_to(here, start, runner)
                 skipped.append(self._sighting(head_id))
         finally:
             for future in self._read.values():
@@ -114,32 +122,44 @@ class Chain:
         salts = {header.stripe.salt for header in self._headers(start.commit_id)}
         return not salts or start.salt in salts
 
-    def _walk(
-        self, head_id: int, start: Position, runner: Runner
-    ) -> tuple[list[Commit], bool] | None:
-        head = self._commit(head_id, runner)
-        if head is None:
-            return None
-        base_id = head.record.checkpoint.commit_id if head.record.checkpoint else 0
-        if start.commit_id < base_id and not self._since:
-            start = Position(-1)
+    def _witness_slots(self, commit_id: int) -> set[int]:
+        term = fragment.term_of(commit_id)
+        return {m.slot for m in self._witnesses if self._backend_set.is_witness(m, term)}
+
+    def _ways_to(self, route: Route, start: Position, runner: Runner) -> Iterator[Route]:
+        if (head := self._commit(route.head_id, runner)) is None:
+            return
+        newest = head.record.checkpoint
+        # Before a second checkpoint, the commits from the very first on may still be there.
+        bases = [newest, newest.earlier] if newest else [None]
+        oldest_id = newest.kept[-1].commit_id if newest else 0
+        if self._since or oldest_id <= start.commit_id < route.head_id:
+            commits = self._walk(head, start.commit_id, runner)
+            parent = commits[0].record.parent if commits else None
+            if commits and (parent.stripe.salt if parent else b"") == start.salt:
+                yield replace(route, commits=commits)
+        for base in () if self._since else bases:
+            if commits := self._walk(head, base.commit_id if base else 0, runner):
+                fell_back = base is not newest
+                yield replace(route, commits=commits, rebuild=True, base=base, fell_back=fell_back)
+
+    def _walk(self, head: Commit, stop_id: int, runner: Runner) -> list[Commit]:
+        """The commits after `stop_id`, oldest first; none unless all of them can be read."""
         commits = [head]
         while True:
             wanted = commits[-1].record.parent
-            parent_id, salt = (wanted.stripe.id, wanted.stripe.salt) if wanted else (0, b"")
-            if (parent_id, salt) == (start.commit_id, start.salt):
-                return commits[::-1], False
-            if parent_id == base_id and not self._since:
-                return commits[::-1], True
-            if wanted is None or not self._since <= parent_id < commits[-1].keyed.stripe.id:
-                return None
+            parent_id = wanted.stripe.id if wanted else 0
+            if parent_id == stop_id:
+                return commits[::-1]
+            if wanted is None or not stop_id < parent_id < commits[-1].keyed.stripe.id:
+                return []
             # Reading ahead goes by the headers, but only the child's word counts.
-            self._read_ahead(parent_id, max(base_id, start.commit_id), runner)
+            self._read_ahead(parent_id, stop_id, runner)
             parent = self._commit(parent_id, runner)
             if parent is None or parent.keyed != wanted:
-                if (found := record.read(self._reader, wanted, CommitRecord)) is None:
-                    return None
-                parent = Commit(wanted, found)
+                parent = read_known_commit(self._reader, wanted)
+            if parent is None:
+                return []
             commits.append(parent)
 
     def _read_ahead(self, commit_id: int, stop_id: int, runner: Runner) -> None:
@@ -187,4 +207,5 @@ class Chain:
             stripe = stripes.pop()
             slots = set(stripe.placement)
             quorum = commit_quorum(stripe.layout, len(slots))
-        return Sighting(commit_id, len(present), len(slots - present - self._witnesses), quorum)
+        unknown = slots - present - self._witness_slots(commit_id)
+        return Sighting(commit_id, len(present), len(unknown), quorum)

@@ -4,8 +4,12 @@ A writer claims the next term on a quorum and only then looks for the newest com
 backend for a commit only if, after the put, that backend lists no later term. Two quorums meet,
 so either the old writer sees the new claim or the new writer sees the old commit. Clocks play no
 part in that; expiry only decides when a second writer is politely refused.
+
+That needs listings that are fresh. Where either host's are cached, clocks have to do: there is no
+take-over, a writer whose lease has lapsed stops by itself, and the next one waits for the caches.
 """
 
+import contextlib
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -17,14 +21,18 @@ from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unrea
 from dispersal.base import envelope
 from dispersal.base.process import Process
 from dispersal.base.world import World
-from dispersal.commits.quorum import WITNESSES
+from dispersal.commits.quorum import WITNESSES, corroborated
 from dispersal.fragments.fragment import term_of
-from dispersal.members.backend_set import BackendSet
+from dispersal.members.backend_set import MEND_ACCESS, BackendSet
 from dispersal.members.member import Late, Member
 
 LEASE_PREFIX = "leases/"
 LEASE_S = 180
 RENEW_S = 60
+# Longer than sshfs, rclone, NFS and SMB keep a listing by default.
+CACHE_S = 330
+# The expiry of a writer that sleeps.
+NEVER = (1 << 40) - 1
 _RELEASED = 0
 _MAGIC = b"STREWLSE"
 _MAX_CLAIM_BYTES = 4096
@@ -50,6 +58,8 @@ class Claim(msgspec.Struct, frozen=True):
     holder: Process
     expires_s: int
     nonce: bytes
+    # Why its holder might not see a later claim in time.
+    caching_hazard: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +99,7 @@ def claim_name(term: int) -> str:
 
 
 def live_holder(
-    backend_set: BackendSet, marks: dict[Member, list[Mark]], world: World
+    backend_set: BackendSet, marks: dict[Member, list[Mark]], world: World, hazard: str = ""
 ) -> Claim | None:
     """The newest claim, unless it was released, has run out or its process is known to be dead."""
     # A claim that cannot be on a quorum is a failed attempt, or one backend's invention.
@@ -108,10 +118,22 @@ def live_holder(
             claim = parse_claim(bytes(piece.data))
         except envelope.Malformed:
             continue
-        expires_s = max(claim.expires_s, *(mark.expires_s or 0 for mark in newest))
+        renewed = (
+            max((mark.expires_s or 0 for mark in each if mark.term == term), default=0)
+            for each in marks.values()
+        )
+        # One backend alone, which may have missed a sleeper's waking, holds nobody up for ever.
+        expires_s = max(claim.expires_s, corroborated(renewed))
+        if hazard or claim.caching_hazard:
+            expires_s += CACHE_S
         if expires_s > world.now_ns() // 10**9 and not world.has_ended(claim.holder):
             return msgspec.structs.replace(claim, expires_s=expires_s)
     return None
+
+
+def caching_hazard(backend_set: BackendSet) -> str:
+    answers = backend_set.ask(backend_set.online(), lambda backend: backend.caching_hazard())
+    return next(filter(None, answers.results.values()), "")
 
 
 def next_term(terms_by_backend: list[list[int]], floor: int) -> int:
@@ -127,14 +149,22 @@ class Lease:
     """Claims a term above every credible one in `marks` and above that of commit `newest_id`."""
 
     def __init__(
-        self, backend_set: BackendSet, marks: dict[Member, list[Mark]], newest_id: int, world: World
+        self,
+        backend_set: BackendSet,
+        marks: dict[Member, list[Mark]],
+        newest_id: int,
+        world: World,
+        hazard: str = "",
     ) -> None:
         self._backend_set = backend_set
         self._world = world
         terms = [[mark.term for mark in each] for each in marks.values()]
         self.term = next_term(terms, term_of(newest_id))
+        # Goes into the catalog and this host's memory of commits. No backend sees it.
         self.nonce = world.random(16)
-        claim = Claim(world.this_process(), self._expiry(), self.nonce)
+        self.claim = claim = Claim(world.this_process(), self._expiry(), world.random(16), hazard)
+        self._held_until_s = claim.expires_s
+        self._renewals: dict[Member, str] = {}
         self._claim = envelope.wrap(_MAGIC, msgspec.json.encode(claim))
         self._renewed_at = world.monotonic()
         name, quorum = claim_name(self.term), backend_set.settings.quorum
@@ -152,8 +182,7 @@ class Lease:
     def confirm(self, backend: Backend) -> None:
         """Called after a commit's put: raises unless that put came before any later claim."""
         marks = list_marks(backend)
-        if any(mark.term > self.term for mark in marks):
-            raise Superseded("another writer has taken over")
+        self._require_current(marks)
         if not any(mark.term == self.term for mark in marks):
             raise Unreachable("has lost our lease (was it restored from an old copy?)")
 
@@ -165,6 +194,16 @@ class Lease:
         self._renewed_at = self._world.monotonic()
         return self._publish(self._backend_set.writable(), self._expiry(), acknowledged)
 
+    def sleep(self, acknowledged: int) -> bool:
+        """Hold the lease without renewals, until the next one. False if that cannot be done."""
+        if self.claim.caching_hazard:
+            return False
+        members = self._backend_set.writable()
+        errors = self._publish(members, NEVER, acknowledged)
+        # Due at once, so that whoever wakes up learns of a take-over.
+        self._renewed_at = -float("inf")
+        return len(members) - len(errors) >= self._backend_set.settings.quorum
+
     def admit(self, members: Iterable[Member], acknowledged: int) -> None:
         """Let backends that were away take writes again, if they now can."""
         self._publish(members, self._expiry(), acknowledged, admitting=True)
@@ -172,6 +211,12 @@ class Lease:
     def release(self, acknowledged: int) -> None:
         """The claim stays, since it still has to stop an earlier writer that wakes up."""
         self._publish(self._backend_set.writable(), _RELEASED, acknowledged)
+
+    def _require_current(self, marks: list[Mark]) -> None:
+        if any(mark.term > self.term for mark in marks):
+            raise Superseded("another writer has taken over")
+        if self.claim.caching_hazard and self._world.now_ns() // 10**9 > self._held_until_s:
+            raise Superseded("the lease ran out, and cached listings would hide another writer")
 
     def _expiry(self) -> int:
         return self._world.now_ns() // 10**9 + LEASE_S
@@ -187,32 +232,50 @@ class Lease:
         claim = claim_name(self.term)
         renewal = f"{claim}-{expires_s:010x}-{acknowledged:016x}"
 
-        def publish(backend: Backend) -> None:
+        def publish(backend: Backend) -> set[str]:
             marks = list_marks(backend)
-            if any(mark.term > self.term for mark in marks):
-                raise Superseded("another writer has taken over")
+            self._require_current(marks)
             if not any(mark.name == claim for mark in marks):
                 backend.put(claim, [self._claim])
             backend.put(renewal, [envelope.wrap(_MAGIC, b"")], replace=admitting)
             # Until we have acknowledged a commit, older marks are the evidence of older ones.
             for mark in marks if acknowledged else ():
                 if mark.name not in (claim, renewal):
-                    backend.delete(mark.name)
+                    # A store that keeps everything can still hold a lease.
+                    with contextlib.suppress(BackendError):
+                        backend.delete(mark.name)
+            return {mark.name for mark in marks}
 
         members = list(members)
-        answers = self._backend_set.ask(members, publish, len(members) // 2 + 1, deadline_s=15)
+        answers = self._backend_set.ask(members, publish, len(members) // 2 + 1, 15, urgent=True)
         for member, error in answers.errors.items():
+            self._renewals.pop(member, None)
             if not isinstance(error, Late):
                 self._backend_set.write_failed(member, error)
-        for member in answers.results if admitting else ():
-            member.write_fault, member.is_full = "", False
+        for member, listed in answers.results.items():
+            last, self._renewals[member] = self._renewals.get(member), renewal
+            # It has been away or gone back in time, so what it lacks has to be found out again.
+            if admitting or (last is not None and last not in listed):
+                member.set_surveyed(False)
+            if admitting:
+                member.allow_writes()
+        if len(answers.results) >= self._backend_set.settings.quorum:
+            self._held_until_s = max(self._held_until_s, expires_s)
         return list(answers.errors.values())
 
 
 def no_quorum(backend_set: BackendSet) -> NoQuorum:
     quorum, count = backend_set.settings.quorum, len(backend_set.by_slot)
+    away = [member for member in backend_set.members if not member.writable]
+    way_out = "Bring one back, or run: strewfs backend replace"
+    if any(member.is_denied for member in away):
+        way_out = MEND_ACCESS
+    elif any(map(backend_set.is_replaced, away)):
+        way_out = "Name the present backends with: strewfs attach"
+    elif any(member.is_full for member in away):
+        way_out = "Delete files and run `strewfs gc`, or make room on the backends"
     return NoQuorum(
         f"writing needs {quorum} of the {count} backends, and "
         f"{len(backend_set.writable())} can take writes. Missing: {backend_set.describe_faults()}. "
-        "Bring one back, or run: strewfs backend replace"
+        + way_out
     )

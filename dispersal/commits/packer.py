@@ -94,6 +94,31 @@ class Packer:
         self._open = None
         return pending
 
+    def take_back(self, pending: PendingStripe) -> None:
+        """The commit that was to carry these pages is withdrawn, so they go by themselves."""
+        moved = PendingStripe(self.new_id(), pending.parts, pending.length)
+        with self._catalog.database:
+            self._catalog.storage.renumber_stripe(pending.id, moved.id)
+        del self._pending[pending.id]
+        if moved.length:
+            self._pending[moved.id] = moved
+            if self._catalog.storage.live_pages(moved.id):
+                self._dispatch(moved)
+                return
+            del self._pending[moved.id]
+        self._catalog.storage.free_stripe(moved.id)
+
+    def has_dead(self) -> bool:
+        """Whether a stripe that could not be sent is no longer needed."""
+        return bool(self._dead())
+
+    def drop_dead(self) -> None:
+        """Only for stripes that no commit describes yet."""
+        for pending in self._dead():
+            with self._catalog.database:
+                if self._catalog.storage.free_stripe(pending.id):
+                    del self._pending[pending.id]
+
     def sealed(self) -> list[PendingStripe]:
         return [pending for pending in list(self._pending.values()) if pending.attempt is not None]
 
@@ -148,6 +173,11 @@ class Packer:
 
     def close(self) -> None:
         self._runner.close()
+
+    def _dead(self) -> list[PendingStripe]:
+        ended = [(p, p.attempt) for p in self.sealed() if p.attempt and p.attempt.done()]
+        failed = [pending for pending, attempt in ended if not _succeeded(attempt)]
+        return [pending for pending in failed if not self._catalog.storage.live_pages(pending.id)]
 
     def _start(self) -> PendingStripe:
         pending = PendingStripe(self.new_id())

@@ -36,8 +36,13 @@ def first_in_doubt(skipped: Sequence[Sighting]) -> Sighting | None:
     return None
 
 
-def acknowledged_floor(newest_by_backend: Iterable[int]) -> int:
-    """The newest commit that the backends' leases show to have been acknowledged."""
-    ordered = sorted(newest_by_backend, reverse=True)
+def corroborated(by_backend: Iterable[int]) -> int:
+    """The highest value that does not rest on one backend's word."""
+    ordered = sorted(by_backend, reverse=True)
     # Where only one backend answers, the volume rests on its word anyway.
     return ordered[:WITNESSES][-1] if ordered else 0
+
+
+def acknowledged_floor(newest_by_backend: Iterable[int]) -> int:
+    """The newest commit that the backends' leases show to have been acknowledged."""
+    return corroborated(newest_by_backend)

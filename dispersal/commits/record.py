@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import msgspec
+from blake3 import blake3
 
 from backends.protocol import Backend, Buffer
+from dispersal.algebra import codes
+from dispersal.base import signing
 from dispersal.base.envelope import Malformed, TooNew
 from dispersal.catalog.catalog import Checkpoint
 from dispersal.fragments import fragment
@@ -26,6 +29,8 @@ class CommitRecord(msgspec.Struct, frozen=True):
     checkpoint: Checkpoint | None
     # A SQLite patchset.
     changes: bytes
+    # Empty in format 1.
+    signature: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,10 +77,27 @@ def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
         vouched = reader.backend_set.master or votes[stripe] >= settings.backends_needed
         if vouched and stripe.layout.secrecy == settings.layout.secrecy:
             for secret in _secrets(stripe, shares):
-                keyed = KeyedStripe(stripe, secret)
-                if (found := record.read(reader, keyed, CommitRecord)) is not None:
-                    return Commit(keyed, found)
+                if (commit := read_known_commit(reader, KeyedStripe(stripe, secret))) is not None:
+                    return commit
     return None
+
+
+def read_known_commit(reader: StripeReader, keyed: KeyedStripe) -> Commit | None:
+    """None if it cannot be recovered, or lacks a signature that it should have."""
+    if (found := record.read(reader, keyed, CommitRecord)) is None:
+        return None
+    backend_set, stripe = reader.backend_set, keyed.stripe
+    if 0 < backend_set.form.signed_since <= fragment.term_of(stripe.id):
+        digest = signed_digest(stripe.volume, stripe.id, stripe.salt, found)
+        if not signing.is_signed(backend_set.anchor.public_key, "commit", digest, found.signature):
+            return None
+    return Commit(keyed, found)
+
+
+def signed_digest(volume: bytes, commit_id: int, salt: bytes, commit: CommitRecord) -> bytes:
+    hasher = blake3(volume + commit_id.to_bytes(8, "little") + salt)
+    hasher.update(msgspec.msgpack.encode([commit.parent, commit.checkpoint]))
+    return hasher.update(commit.changes).digest()
 
 
 def _get_header(commit_id: int, index: int, backend: Backend) -> Header | Malformed:
@@ -88,10 +110,12 @@ def _get_header(commit_id: int, index: int, backend: Backend) -> Header | Malfor
 
 def _secrets(stripe: Stripe, shares: dict[int, Buffer]) -> Iterator[bytes]:
     """Each secret that the key shares could stand for, the likeliest first."""
-    if stripe.layout.secrecy != "keyless":
+    layout, blank = stripe.layout, sum(not any(share) for share in shares.values())
+    if layout.secrecy != "keyless" and (blank or layout.secrecy == "key"):
         yield b""
+    if layout.secrecy == "key" or (layout.secrecy != "keyless" and blank == len(shares)):
         return
-    code, tried = stripe.layout.code(), set[bytes]()
+    code, tried = codes.reed_solomon(layout.needed, layout.spare), set[bytes]()
     for excluded in suspect_sets(code, code.locate(shares) or frozenset()):
         kept = {index: share for index, share in shares.items() if index not in excluded}
         if code.can_decode(list(kept)) and len(tried) < _MAX_KEY_GUESSES:

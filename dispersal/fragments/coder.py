@@ -24,12 +24,19 @@ class KeyedStripe(msgspec.Struct, frozen=True, array_like=True):
     """A stripe as the catalog knows it."""
 
     stripe: Stripe
-    # In `keyless` mode the first k key shares, which fix the key and all other shares.
+    # Where the key is split among the fragments, the first shares, which fix it and the rest.
     secret: bytes = b""
 
 
-def new_secret(layout: Layout, random: Callable[[int], bytes]) -> bytes:
-    return random(layout.k * SHARE_BYTES) if layout.secrecy == "keyless" else b""
+def new_secret(layout: Layout, random: Callable[[int], bytes], is_catalog: bool = False) -> bytes:
+    """The catalog holds the signing key, so it is ciphered in every mode."""
+    is_split = layout.secrecy == "keyless" or (is_catalog and layout.secrecy != "key")
+    return random(layout.needed * SHARE_BYTES) if is_split else b""
+
+
+def share_code(layout: Layout) -> codes.Code:
+    """The key is the one coordinate of the codeword that no backend can be given."""
+    return codes.reed_solomon(layout.needed, MAX_FRAGMENTS + 1 - layout.needed)
 
 
 class Coder:
@@ -49,14 +56,16 @@ class Coder:
             self.code = codes.secret(layout.k, layout.m, keys.derive(master, "code", stripe.salt))
             return
         self.code = layout.code()
-        if layout.secrecy == "keyless":
-            if len(keyed.secret) != layout.k * SHARE_BYTES:
+        if layout.secrecy == "keyless" or keyed.secret:
+            if len(keyed.secret) != layout.needed * SHARE_BYTES:
                 raise Malformed(f"the key shares of stripe {stripe.id:x} have the wrong length")
-            # The key is the one coordinate of the codeword that no backend can be given.
             starts = range(0, len(keyed.secret), SHARE_BYTES)
-            extended = codes.reed_solomon(layout.k, MAX_FRAGMENTS + 1 - layout.k)
-            codeword = extended.encode([keyed.secret[at : at + SHARE_BYTES] for at in starts])
-            *self._shares, self._key = map(bytes, codeword)
+            shares = [keyed.secret[at : at + SHARE_BYTES] for at in starts]
+            *self._shares, self._key = map(bytes, share_code(layout).encode(shares))
+
+    @property
+    def is_ciphered(self) -> bool:
+        return bool(self._key)
 
     def header(self, index: int) -> Header:
         """Exactly what fragment `index` must say."""

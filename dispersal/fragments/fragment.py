@@ -16,6 +16,7 @@ CELL_BYTES = 64 * 1024
 MAX_PAYLOAD_BYTES = 256 * 1024 * 1024
 PAYLOAD_ALIGNMENT = 16
 SHARE_BYTES = 32
+RUN_BITS = 10
 STRIPE_PREFIX = "stripes/"
 COMMIT_PREFIX = "commits/"
 
@@ -89,7 +90,7 @@ class Stripe(msgspec.Struct, frozen=True, array_like=True):
 class Header:
     stripe: Stripe
     index: int
-    # This fragment's share of the stripe's key in `keyless` mode, else zeros.
+    # This fragment's share of the stripe's key where that is split, else zeros.
     share: bytes
 
 
@@ -124,10 +125,13 @@ def term_of(stripe_id: int) -> int:
     return stripe_id >> 32
 
 
-def fragment_name(stripe_id: int, index: int, is_commit: bool) -> str:
+def folder_of(stripe_id: int) -> str:
     # A thousand consecutive stripes share a folder, which keeps folders few and small.
-    folder = (term_of(stripe_id) + (stripe_id >> 10)) % 1024
-    prefix = COMMIT_PREFIX if is_commit else f"{STRIPE_PREFIX}{folder:03x}/"
+    return f"{STRIPE_PREFIX}{(term_of(stripe_id) + (stripe_id >> RUN_BITS)) % 1024:03x}/"
+
+
+def fragment_name(stripe_id: int, index: int, is_commit: bool) -> str:
+    prefix = COMMIT_PREFIX if is_commit else folder_of(stripe_id)
     return f"{prefix}{stripe_id:016x}.{index:02d}"
 
 

@@ -1,19 +1,22 @@
 """The volume file: a few lines of TOML that say where a volume's backends are."""
 
 import codecs
+import contextlib
 import difflib
 import os
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from backends import locate
 from backends.protocol import StrewfsError
 from dispersal.base.layout import SECRECY_MODES
+from dispersal.base.text import native_path, portable_path
 
-_KEYS = ("id", "secrecy", "backends")
+_REQUIRED = ("id", "secrecy", "backends")
+_KEYS = (*_REQUIRED, "public_key")
 _MAX_BYTES = 1 << 20
 _SYSTEM_DIRECTORY = Path("/etc/strewfs")
 
@@ -24,6 +27,15 @@ class VolumeFile:
     # Kept here too, so that backends cannot talk a host out of using its key.
     secrecy: str
     backends: tuple[str, ...]
+    # Only for volumes of format 1, whose id is not bound to their key.
+    public_key: bytes = b""
+    # Where it was loaded from.
+    path: Path | None = field(default=None, compare=False)
+
+
+def config_directories() -> tuple[Path, Path]:
+    home = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "strewfs"
+    return home.absolute(), _SYSTEM_DIRECTORY
 
 
 def path_of(name: str) -> Path:
@@ -32,8 +44,7 @@ def path_of(name: str) -> Path:
         raise StrewfsError("the volume's name is empty; give a name or the path of a .toml file")
     if "/" in name or name.endswith(".toml"):
         return Path(os.path.abspath(os.path.expanduser(name)))
-    home = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "strewfs"
-    candidates = [directory.absolute() / f"{name}.toml" for directory in (home, _SYSTEM_DIRECTORY)]
+    candidates = [directory / f"{name}.toml" for directory in config_directories()]
     return next((path for path in candidates if os.path.exists(path)), candidates[0])
 
 
@@ -58,19 +69,44 @@ def load(path: Path) -> VolumeFile:
 
 
 def save(path: Path, volume: VolumeFile, *, replace: bool) -> None:
-    backends = "".join(f"    {quoted(url)},\n" for url in volume.backends)
+    backends = "".join(f"    {quoted(portable_path(url))},\n" for url in volume.backends)
     text = (
         "# A strewfs volume. This file holds no secret, and `strewfs attach` can write it again.\n"
         f'id = "{volume.id.hex()}"\nsecrecy = "{volume.secrecy}"\nbackends = [\n{backends}]\n'
     )
+    _write(path, text + _public_key_line(volume.public_key), replace)
+
+
+def add_public_key(path: Path, volume: bytes, public_key: bytes) -> None:
+    """Keeps the rest as its owner typed it."""
+    if (found := load(path)).id == volume and not found.public_key:
+        with contextlib.suppress(OSError):
+            text = _decode(path.read_bytes(), path).rstrip("\n")
+            _write(path, f"{text}\n{_public_key_line(public_key)}", replace=True)
+
+
+def _public_key_line(public_key: bytes) -> str:
+    return f'public_key = "{public_key.hex()}"\n' if public_key else ""
+
+
+def _write(path: Path, text: str, replace: bool) -> None:
     path = Path(os.path.realpath(path))
     draft = path.with_name(f".{path.name}.{os.getpid()}") if replace else path
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
+            try:
+                # After a command under sudo, its owner must still be able to read it.
+                with contextlib.suppress(FileNotFoundError, PermissionError):
+                    old = path.stat()
+                    os.fchmod(file.fileno(), old.st_mode & 0o777)
+                    os.fchown(file.fileno(), old.st_uid, old.st_gid)
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            except OSError:
+                draft.unlink()
+                raise
         draft.replace(path)
     except OSError as error:
         raise StrewfsError(
@@ -111,7 +147,7 @@ def _interpret(table: dict[str, Any], text: str, path: Path) -> VolumeFile:
             close = difflib.get_close_matches(key.lower(), _KEYS, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
             raise complain(key, f"unknown key {key!r}; {hint}")
-    for key in _KEYS:
+    for key in _REQUIRED:
         if key not in table:
             raise StrewfsError(
                 f"{path}: {key!r} is missing; write the file anew with `strewfs attach`"
@@ -120,6 +156,9 @@ def _interpret(table: dict[str, Any], text: str, path: Path) -> VolumeFile:
         raise complain("id", "the id must be 32 hexadecimal digits; `strewfs attach` finds it")
     if table["secrecy"] not in SECRECY_MODES:
         raise complain("secrecy", f"secrecy must be one of {', '.join(SECRECY_MODES)}")
+    public_key = str(table.get("public_key", "")).strip()
+    if not re.fullmatch("([0-9a-fA-F]{64})?", public_key):
+        raise complain("public_key", "the public key must be 64 hexadecimal digits")
     typed = table["backends"]
     if not (isinstance(typed, list) and typed and all(isinstance(url, str) for url in typed)):
         raise complain(
@@ -128,9 +167,10 @@ def _interpret(table: dict[str, Any], text: str, path: Path) -> VolumeFile:
     urls: list[str] = []
     for url in typed:
         try:
-            urls.append(locate.normalise(url, Path(os.path.realpath(path)).parent))
+            urls.append(locate.normalise(native_path(url), Path(os.path.realpath(path)).parent))
         except StrewfsError as error:
             raise complain(url, str(error)) from None
         if urls[-1] in urls[:-1]:
             raise complain(url, f"{url} is listed twice; list each backend once")
-    return VolumeFile(bytes.fromhex(str(table["id"]).strip()), table["secrecy"], tuple(urls))
+    volume = bytes.fromhex(str(table["id"]).strip())
+    return VolumeFile(volume, table["secrecy"], tuple(urls), bytes.fromhex(public_key), path)

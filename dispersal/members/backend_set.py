@@ -1,25 +1,31 @@
-"""Which place holds which slot. Backends are recognised by label, never by path or position."""
+"""A volume's backends. They are recognised by label, never by path or position."""
 
+import dataclasses
 import logging
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TypeVar
 
-from backends.protocol import Backend, BackendError, Full, StrewfsError
+from backends.protocol import Backend, BackendError, Denied, StrewfsError, WrongBackend
 from dispersal.base import keys
 from dispersal.base.envelope import TooNew
 from dispersal.base.settings import Settings, public_place
+from dispersal.base.signing import SigningKey
 from dispersal.base.world import World
-from dispersal.members.label import Identity, Label, identify, write_label
+from dispersal.members import seating, trust
+from dispersal.members.label import Arrival, Identity, Label, identify, label_prefix, write_label
 from dispersal.members.member import DEADLINE_S, Answers, Late, Member, gather
+from dispersal.members.read_only import read_only
+from dispersal.members.trust import Anchor, LabelForm, NotAuthentic
 
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
 _NO_LABEL = "has no label (is the disk mounted?)"
-_IDENTIFY_DEADLINE_S = 20.0
+_IDENTIFY_DEADLINE_S = 30.0
+MEND_ACCESS = "Nothing is lost: put the permissions, owners or credentials right, and try again"
 
 
 class TooFewBackends(StrewfsError):
@@ -29,17 +35,26 @@ class TooFewBackends(StrewfsError):
 class BackendSet:
     """Reads the labels at `urls`. With `volume` None, takes the volume that they belong to."""
 
-    def __init__(self, urls: Sequence[str], volume: bytes | None, world: World) -> None:
+    def __init__(
+        self, urls: Sequence[str], volume: bytes | None, world: World, public_key: bytes = b""
+    ) -> None:
         self._world = world
+        # Guards all below. Never held while a backend is asked.
         self._lock = threading.RLock()
-        self._places = [Member(url, world.open_backend(url), world) for url in urls]
-        self._identities: dict[Member, Identity] = {}
+        self._places = {url: Member(url, world.open_backend(url), world) for url in urls}
+        self._identities: dict[str, Identity] = {}
+        # What each member's backend is tied to: a label's prefix, or why it is only read.
+        self._ties: dict[Member, str] = {}
         self.by_slot: dict[int, Member] = {}
         self.master = b""
+        self.form = LabelForm()
         try:
-            self._identify(self._places, enough=len(urls) // 2 + 1)
+            self._identify(urls, enough=len(urls) // 2 + 1)
             self.volume = volume or self._only_volume()
+            self.anchor = Anchor(self.volume, public_key)
             self.adopt(self._label_settings()[0])
+            if self.anchor.knows_key:
+                self.anchor = Anchor(self.volume, next(iter(self._believed().values())).public_key)
         except BaseException:
             self.close()
             raise
@@ -51,7 +66,8 @@ class BackendSet:
     @property
     def strangers(self) -> list[Member]:
         """Places in the volume file that hold no slot."""
-        return [place for place in self._places if place not in self.by_slot.values()]
+        urls = set(self.urls)
+        return [place for url, place in list(self._places.items()) if url not in urls]
 
     @property
     def urls(self) -> list[str]:
@@ -59,15 +75,44 @@ class BackendSet:
 
     @property
     def labels_lag(self) -> bool:
-        """A change of settings was committed and did not reach every label."""
-        labels = [i.label for m in self.online() if (i := self._identities.get(m)) and i.label]
-        return any(label.settings.generation < self.settings.generation for label in labels)
+        """A change was made that did not reach every label."""
+        return any(m.label_fault and self.label_at(m.url) for m in self.online())
+
+    @property
+    def newest_generation(self) -> int:
+        """Above that of the settings only once a loss has undone a change of them."""
+        signed = self._believed().values() if self.anchor.knows_key else ()
+        return max([self.settings.generation, *(label.settings.generation for label in signed)])
+
+    @property
+    def can_write_labels(self) -> bool:
+        return self.form.key is not None or not self.anchor.knows_key
 
     def online(self) -> list[Member]:
         return [member for member in self.by_slot.values() if member.online]
 
     def writable(self) -> list[Member]:
         return [member for member in self.by_slot.values() if member.writable]
+
+    def identity_at(self, url: str) -> Identity | None:
+        """What the place said when it was last asked, whether or not that is true."""
+        return self._identities.get(url)
+
+    def label_at(self, url: str) -> Label | None:
+        identity = self._identities.get(url)
+        return identity.label if identity and identity.volume == self.volume else None
+
+    def arrival_at(self, url: str) -> Arrival | None:
+        label = self.label_at(url)
+        return label and label.arrival
+
+    def is_replaced(self, member: Member) -> bool:
+        return self._ties.get(member) == seating.REPLACED
+
+    def is_witness(self, member: Member, term: int) -> bool:
+        """Whether it would hold a commit of `term`, if its slot had ever been given one."""
+        arrival = self.arrival_at(member.url)
+        return not self.is_replaced(member) and (arrival is None or arrival.blind_through < term)
 
     def unlock(self, passphrase: Callable[[], bytes]) -> None:
         if self.settings.layout.secrecy != "key":
@@ -76,73 +121,143 @@ class BackendSet:
         for settings in self._label_settings():
             if settings.wrapped_key and (master := keys.unwrap(settings.wrapped_key, phrase)):
                 self.master = master
-                if authentic := self._label_settings():
-                    self.adopt(authentic[0])
+                if self._believed():
+                    self.adopt(self._label_settings()[0])
                     return
+                self.master = b""
         raise keys.WrongPassphrase(
             "wrong passphrase for this volume; check --key-file or STREWFS_KEY_FILE"
         )
 
+    def use_master(self, master: bytes) -> None:
+        self.master = master
+
+    def take_key(self, key: SigningKey) -> bool:
+        """`key` is the catalog's. False if the labels are signed with another."""
+        with self._lock:
+            anchor = Anchor(self.volume, key.public)
+            if not any(map(anchor.vouches_for, self._believed().values())):
+                return not self.anchor.knows_key
+            self.anchor, self.form = anchor, dataclasses.replace(self.form, key=key)
+            self.adopt(self.settings)
+            return True
+
+    def sign_from(self, term: int, key: SigningKey) -> None:
+        """Labels that are not signed count as out of date from now on."""
+        with self._lock:
+            self.anchor = Anchor(self.volume, key.public)
+            self.set_form(dataclasses.replace(self.form, key=key, signed_since=term))
+
+    def set_form(self, form: LabelForm) -> None:
+        """Labels that differ from it count as out of date from now on."""
+        with self._lock:
+            self.form = form
+            self.adopt(self.settings)
+
     def adopt(self, settings: Settings) -> None:
-        """SlotRecord the known places according to `settings`."""
+        """Give each slot of `settings` to the place that holds it."""
         with self._lock:
             self.settings = settings
-            by_slot: dict[int, Member] = {}
-            for place in sorted(self._places, key=self._precedence):
-                if (identity := self._identities.get(place)) is not None:
-                    place.set_fault(self._objection(identity, by_slot))
-                    if place.online:
-                        by_slot[identity.slot] = place
-                        place.label_fault = self._label_fault(identity)
-            spare = [place for place in self._places if place not in by_slot.values()]
-            self._name_empty_slots(by_slot, spare)
-            for slot, member in by_slot.items():
-                member.slot = slot
-            self.by_slot = {slot: by_slot[slot] for slot in settings.slots}
+            believed = self._believed()
+            self._learn_form(list(believed.values()))
+            holders = {member.slot: member.url for member in self.online()}
+            assigned, objections = seating.assign(
+                self._identities, set(believed), holders, settings, self.form
+            )
+            for url, objection in objections.items():
+                self._places[url].set_fault(objection)
+            taken = {each.url for each in assigned.values()}
+            names = seating.name_empty_slots(
+                [slot for slot in settings.slots if slot not in assigned],
+                [url for url in self._places if url not in taken and not self._is_incoming(url)],
+                {slot: member.url for slot, member in self.by_slot.items()},
+                self._places.keys() - self._identities.keys(),
+                settings,
+            )
+            by_slot = {
+                record.slot: self._seat(record.slot, assigned[record.slot])
+                if record.slot in assigned
+                else self._vacancy(record.slot, names.get(record.slot), record.place)
+                for record in settings.slot_records
+            }
+            for member in set(self.by_slot.values()) - set(by_slot.values()):
+                del self._ties[member]
+                member.stop_writes("no longer holds this slot")
+            self.by_slot = by_slot
 
     def probe(self, members: Iterable[Member] | None = None) -> None:
-        """Read labels again: by default of the places that are offline."""
+        """Read labels again: by default of the places that are offline or take no writes."""
         if members is None:
-            members = [place for place in self._places if place.fault]
-        asked = [m for m in members if m.backend is not None and not m.lagging]
-        if asked:
-            before = set(self.online())
-            self._identify(asked, enough=1)
-            with self._lock:
-                self.adopt(self.settings)
-            for member in set(self.online()) - before:
-                log.info("backend %s is online", member.url)
-                # It may be an old copy that lacks our lease, so the writer must admit it anew.
-                member.write_fault = member.write_fault or "has just come back"
+            members = [member for member in self.members if not member.writable] + self.strangers
+        asked = [m.url for m in members if m.backend is not None and not m.lagging]
+        if not (asked := [url for url in asked if url in self._places]):
+            return
+        before = {member.url: member.slot for member in self.online()}
+        self._identify(asked, enough=1)
+        found = [(url, i.slot) for url in asked if (i := self._identities.get(url))]
+        if any(slot in before.values() and before.get(url) != slot for url, slot in found):
+            # Disks have traded places, perhaps with some that we have not touched since.
+            self._identify([m.url for m in self.online() if m.url not in asked and not m.lagging], 1)
+        self.adopt(self.settings)
 
-    def add_place(self, url: str, label: Label, in_place_of: Member | None = None) -> Member:
-        """Label a place and take it in. It is a member if the settings have its slot."""
-        place = Member(url, self._world.open_backend(url), self._world)
-        place.call(lambda backend: write_label(backend, label)).result(DEADLINE_S)
-        place.write_fault = "has just been added"
+    def add_place(self, url: str, label: Label) -> Member:
+        """Label a place that the caller has found free, and take it in.
+
+        Returns it in the label's slot, whether or not the settings give it that yet.
+        """
+        place = self._places.get(url) or Member(url, self._world.open_backend(url), self._world)
+        answers = self.ask([place], partial(_claim_place, label), 1)
+        for error in answers.errors.values():
+            raise StrewfsError(f"cannot label {url}: {error}")
         with self._lock:
-            self._places = [p for p in self._places if p is not in_place_of and p.url != url]
-            self._places.append(place)
-            self._identities[place] = Identity(self.volume, label.slot, label)
+            self._places[url], self._identities[url] = place, Identity.of(label)
             self.adopt(self.settings)
-        return place
+        holder = self.by_slot.get(label.slot)
+        if holder is not None and holder.url == url and holder.online:
+            return holder
+        assert place.backend is not None
+        member = place.in_slot(label.slot, place.backend.bound_to(label.name[:-6]))
+        member.set_fault("")
+        return member
+
+    def as_source(self, url: str, slot: int) -> Member:
+        """A place that has lost its slot, to read from."""
+        place = self._places[url]
+        assert place.backend is not None
+        member = place.in_slot(slot, read_only(place.backend, seating.REPLACED))
+        member.set_fault("")
+        return member
+
+    def place_of(self, member: Member) -> Member:
+        """Tied to no slot, for the few who look at the label themselves."""
+        return self._places.get(member.url, member)
 
     def forget(self, place: Member) -> None:
         """Stop looking at a place that holds no slot."""
         with self._lock:
-            self._places = [other for other in self._places if other is not place]
+            self._places.pop(place.url, None)
+            self._identities.pop(place.url, None)
+            self.adopt(self.settings)
 
-    def heal_labels(self) -> list[Member]:
+    def current_label(self, member: Member) -> Label:
+        return self.form.label(member.slot, self.settings, self.master, self.arrival_at(member.url))
+
+    def heal_labels(self, *, only_missing: bool = False) -> list[Member]:
         """Write the current label wherever it is damaged or out of date; returns where."""
-        settings, healed = self.settings, []
+        calls = {}
+        # A label that is not signed can still give a place its name back.
+        only_missing = only_missing or not self.can_write_labels
         for member in self.online():
-            if member.label_fault:
-                label = Label.of(member.slot, settings, self.master)
-                if self.ask([member], lambda b, label=label: write_label(b, label), 1).results:  # type: ignore[misc]
-                    self._identities[member] = Identity(self.volume, member.slot, label)
-                    member.label_fault = ""
-                    healed.append(member)
-        return healed
+            is_missing = self._ties.get(member) == seating.UNLABELLED
+            if member.label_fault and not member.lagging and (is_missing or not only_missing):
+                label, place = self.current_label(member), self.place_of(member)
+                calls[member, label] = (place, place.call(partial(_heal_label, label)))
+        healed = gather(calls, max(1, len(calls) // 2)).results
+        with self._lock:
+            for member, label in healed:
+                self._identities[member.url] = Identity.of(label)
+            self.adopt(self.settings)
+        return [member for member, _ in healed]
 
     def ask(
         self,
@@ -150,28 +265,41 @@ class BackendSet:
         work: Callable[[Backend], T],
         enough: int | None = None,
         deadline_s: float = DEADLINE_S,
+        *,
+        urgent: bool = False,
     ) -> Answers[Member, T]:
-        calls = {member: (member, member.call(work)) for member in members}
-        return gather(calls, enough or self.settings.backends_needed, deadline_s=deadline_s)
+        """One that still owes us an answer is left out, if enough others remain."""
+        members, enough = list(members), enough or self.settings.backends_needed
+        late = [member for member in members if member.lagging and not member.is_transferring]
+        if len(members) - len(late) < enough:
+            late = []
+        calls = {m: (m, m.call(work, urgent=urgent)) for m in members if m not in late}
+        answers = gather(calls, enough, deadline_s=deadline_s)
+        answers.errors.update(dict.fromkeys(late, Late("has not answered an earlier request")))
+        return answers
 
     def failed(self, member: Member, error: BackendError) -> None:
         """`member` could not be asked, and stays offline until a probe finds its label."""
         with self._lock:
-            self._identities.pop(member, None)
-            member.set_fault(str(error))
+            if member in self._ties and member.url in self._places:
+                self._lose(member.url, error)
+            member.set_fault(str(error), denied=isinstance(error, Denied))
 
     def write_failed(self, member: Member, error: BackendError) -> None:
         if not member.write_fault:
             log.warning("backend %s takes no writes: %s", member.url, error)
-        member.write_fault, member.is_full = str(error), isinstance(error, Full)
+        member.stop_writes(str(error), error)
+        if isinstance(error, WrongBackend):
+            self.failed(member, error)
 
     def require_readable(self) -> None:
         needed, online = self.settings.backends_needed, len(self.online())
         if online < needed:
+            way_out = "Bring them back, or name their new places with: strewfs attach"
             raise TooFewBackends(
                 f"{needed} of the {len(self.by_slot)} backends are needed to read this volume, "
                 f"and {online} can be read. Missing: {self.describe_faults()}. "
-                "Bring them back, or name their new places with: strewfs attach"
+                + (MEND_ACCESS if any(member.is_denied for member in self.members) else way_out)
             )
 
     def describe_faults(self) -> str:
@@ -182,87 +310,150 @@ class BackendSet:
         )
 
     def close(self) -> None:
-        for place in self._places:
+        for place in self._places.values():
             place.close()
 
-    def _identify(self, places: Sequence[Member], enough: int) -> None:
-        calls = {place: (place, place.call(identify)) for place in places}
+    def signed_count(self) -> int:
+        return sum(url in self._believed() for url in self.urls) if self.anchor.knows_key else 0
+
+    def _identify(self, urls: Sequence[str], enough: int) -> None:
+        places = [place for url in urls if (place := self._places.get(url))]
+        calls = {place.url: (place, place.call(identify, urgent=True)) for place in places}
         answers = gather(calls, enough, grace_s=1.5, deadline_s=_IDENTIFY_DEADLINE_S)
         with self._lock:
-            for place in places:
-                if (identity := answers.results.get(place)) is not None:
-                    self._identities[place] = identity
+            for url in (url for url in calls if url in self._places):
+                error = answers.errors.get(url)
+                if (identity := answers.results.get(url)) is not None:
+                    self._identities[url] = identity
+                    self._places[url].set_fault("")
                 # A look at a busy disk must not be what takes it out of the quorum.
-                elif not (place.online and isinstance(answers.errors.get(place), Late)):
-                    self.failed(place, answers.errors.get(place) or BackendError(_NO_LABEL))
+                elif not (url in self._identities and isinstance(error, Late)):
+                    self._lose(url, error or BackendError(_NO_LABEL))
+
+    def _lose(self, url: str, error: BackendError) -> None:
+        self._identities.pop(url, None)
+        self._places[url].set_fault(str(error), denied=isinstance(error, Denied))
 
     def _only_volume(self) -> bytes:
-        owners = {identity.volume: place.url for place, identity in self._identities.items()}
+        owners = {identity.volume: url for url, identity in self._identities.items()}
         if len(owners) > 1:
             first, second, *_ = owners.values()
             raise StrewfsError(f"{first} and {second} belong to different volumes; name only one's")
         return next(iter(owners), b"")
 
+    def _believed(self) -> dict[str, Label]:
+        labels = {url: label for url in self._places if (label := self.label_at(url))}
+        passed = trust.believed(labels.values(), self.anchor, self.master)
+        return {url: label for url, label in labels.items() if label in passed}
+
     def _label_settings(self) -> list[Settings]:
-        """What the labels say, the most widely held first, so that no one backend decides."""
-        ours = {p: i for p, i in self._identities.items() if i.volume == self.volume}
+        ours = {url: i for url, i in self._identities.items() if i.volume == self.volume}
         labels = [identity.label for identity in ours.values() if identity.label]
-        too_new = [place for place, identity in ours.items() if identity.too_new]
+        too_new = [url for url, identity in ours.items() if identity.too_new]
         # A single one among others is only set aside, or any backend could stop the volume.
         if len(too_new) >= (2 if len(labels) > 1 else 1):
-            raise TooNew(f"backend {too_new[0].url}: its {ours[too_new[0]].fault}")
-        if self.master:
-            labels = [label for label in labels if label.is_authentic(self.master)]
-        elif not labels:
-            faults = "; ".join(f"{place.url}: {self._why_not(place)}" for place in self._places)
-            raise TooFewBackends(f"no backend has this volume's label. {faults}")
-        votes = Counter(label.settings for label in labels)
-        return sorted(votes, key=lambda each: (votes[each], each.generation), reverse=True)
-
-    def _precedence(self, place: Member) -> tuple[bool, bool]:
-        """Of two places that claim a slot: the one that holds it now, or else where it was last."""
-        identity = self._identities.get(place)
-        claim = identity and (identity.slot, public_place(place.url))
-        return bool(place.fault), all(
-            (s.slot, s.place) != claim for s in self.settings.slot_records
+            raise TooNew(f"backend {too_new[0]}: its {ours[too_new[0]].fault}")
+        if believed := list(self._believed().values()):
+            return trust.rank_settings(believed, self.anchor, len(self._places))
+        faults = "; ".join(f"{url}: {self._why_not(url)}" for url in self._places)
+        if labels:
+            raise NotAuthentic(
+                "no label is signed with this volume's key, so the backends that answer have been "
+                f"tampered with, or are older than the key. Bring the others back. {faults}"
+            )
+        denied = any(place.is_denied for place in self._places.values())
+        raise TooFewBackends(
+            f"no backend has this volume's label. {faults}" + (f". {MEND_ACCESS}" if denied else "")
         )
 
-    def _why_not(self, place: Member) -> str:
-        if (identity := self._identities.get(place)) is None:
-            return place.fault
-        return identity.fault or "belongs to another volume"
+    def _why_not(self, url: str) -> str:
+        if (identity := self._identities.get(url)) is None:
+            return self._places[url].fault
+        ours = identity.volume == self.volume
+        return identity.fault or ("label is not authentic" if ours else "belongs to another volume")
 
-    def _objection(self, identity: Identity, by_slot: dict[int, Member]) -> str:
-        if identity.volume != self.volume:
-            return f"belongs to another volume ({identity.volume.hex()})"
-        if identity.too_new:
-            return identity.fault
-        if identity.slot not in self.settings.slots:
-            return "is not a member of this volume (any more)"
-        if identity.slot in by_slot:
-            return f"is a second copy of {by_slot[identity.slot].url}"
-        return ""
+    def _learn_form(self, labels: list[Label]) -> None:
+        form, signed = self.form, labels if self.anchor.knows_key else []
+        self.form = LabelForm(
+            max([form.version, *(label.version for label in labels)]),
+            form.merged(trust.incarnations(labels, self.anchor)),
+            form.signed_since or min((label.signed_since for label in signed), default=0),
+            form.key,
+        )
 
-    def _label_fault(self, identity: Identity) -> str:
-        if identity.label is None:
-            return identity.fault
-        if identity.label.settings.generation > self.settings.generation:
+    def _is_incoming(self, url: str) -> bool:
+        return (label := self.label_at(url)) is not None and label.is_copying
+
+    def _seat(self, slot: int, assignment: seating.Assignment) -> Member:
+        known = self.by_slot.get(slot)
+        member = self._tied(slot, assignment.url, assignment.read_only)
+        if assignment.read_only:
+            member.stop_writes(assignment.read_only)
+        elif self.by_slot and not (known and known.online and known.url == member.url):
+            log.info("backend %s is online", member.url)
+            # It may be an old copy that lacks our lease, so the writer must admit it anew.
+            member.stop_writes(member.write_fault or "has just come back")
+        member.set_fault("")
+        member.set_label_fault(self._label_fault(member))
+        return member
+
+    def _vacancy(self, slot: int, url: str | None, last_seen: str) -> Member:
+        if url is None:
+            member = self.by_slot.get(slot)
+            if member is None or member.backend is not None:
+                member = Member(last_seen, None, self._world, slot)
+                self._ties[member] = ""
+            return member
+        member, place = self._tied(slot, url, ""), self._places[url]
+        member.set_fault(place.fault or _NO_LABEL, denied=place.is_denied)
+        return member
+
+    def _tied(self, slot: int, url: str, why_read_only: str) -> Member:
+        tie = why_read_only or label_prefix(self.volume, slot, self.form.incarnation(slot))
+        member, place = self.by_slot.get(slot), self._places[url]
+        if member is None or member.url != url or self._ties[member] != tie:
+            assert place.backend is not None
+            backend = read_only(place.backend, tie) if why_read_only else place.backend.bound_to(tie)
+            member = place.in_slot(slot, backend)
+            self._ties[member] = tie
+        return member
+
+    def _label_fault(self, member: Member) -> str:
+        identity, form = self._identities[member.url], self.form
+        if self.is_replaced(member):
             return ""
-        current = Label.of(identity.slot, self.settings, self.master)
-        return "" if identity.label == current else "label is out of date"
+        if identity.incarnation is None and form.incarnation(member.slot):
+            recorded = {(each.slot, each.place) for each in self.settings.slot_records}
+            if (member.slot, public_place(member.url)) not in recorded:
+                return ""  # It may be the disk that was replaced, which must not get the slot back.
+        if (label := identity.label) is None:
+            return identity.fault
+        if not trust.believed([label], self.anchor, self.master):
+            return "label is not authentic" if label.signature else "label is out of date"
+        if label.settings.generation > self.settings.generation:
+            return ""
+        says = (label.settings, label.version, label.incarnations)
+        is_current = says == (self.settings, form.version, form.incarnations)
+        return "" if is_current and (label.signature or not form.key) else "label is out of date"
 
-    def _name_empty_slots(self, by_slot: dict[int, Member], spare: list[Member]) -> None:
-        """Give each empty slot an offline place to be known by. This decides nothing but names."""
-        empty = [record for record in self.settings.slot_records if record.slot not in by_slot]
-        for record in empty:
-            for place in spare:
-                if place.slot == record.slot or public_place(place.url) == record.place:
-                    by_slot[record.slot] = place
-                    spare.remove(place)
-                    break
-        spare = [place for place in spare if place not in self._identities]
-        for record in empty:
-            if record.slot not in by_slot:
-                by_slot[record.slot] = (
-                    spare.pop(0) if spare else Member(record.place, None, self._world)
-                )
+
+def _claim_place(label: Label, backend: Backend) -> None:
+    identity = identify(backend)
+    if identity and (identity.volume, identity.slot) != (label.settings.volume, label.slot):
+        raise WrongBackend("it holds another backend's data")
+    # Bound, unless it still has the label of an earlier holder of the slot.
+    is_earlier = identity and not identity.retired and identity.incarnation != label.incarnation
+    write_label(backend if is_earlier else backend.bound_to(label.name[:-6]), label)
+
+
+def _heal_label(label: Label, backend: Backend) -> None:
+    identity = identify(backend)
+    if identity is None or identity.retired or identity.too_new:
+        raise WrongBackend("is no longer the backend that it was")
+    if (identity.volume, identity.slot) != (label.settings.volume, label.slot):
+        raise WrongBackend("holds another backend's data")
+    found = identity.label
+    is_later = found and found.settings.generation > label.settings.generation
+    if found and is_later and found.public_key == label.public_key and found.is_signed():
+        raise WrongBackend("has a later label than we know of")
+    write_label(backend.bound_to(label.name[:-6]), label)

@@ -1,14 +1,16 @@
 """One backend as the volume sees it: its threads, its health, and waiting for several at once."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from backends.protocol import Backend, BackendError, Space, Unreachable
-from dispersal.base.world import World
+from backends.protocol import Backend, BackendError, Denied, Full, Space, Unreachable
+from dispersal.base.progress import Cancelled
+from dispersal.base.world import Runner, World
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -17,36 +19,69 @@ log = logging.getLogger(__name__)
 
 PARALLEL_REQUESTS = 16
 DEADLINE_S = 60.0
+SPIN_UP_S = 40.0
 _LATENCY_MEMORY_S = 60.0
 _SECOND_CHANCE_S = 20.0
+_POLL_S = 0.25
 
 
 class Late(Unreachable):
     """We stopped waiting. The backend may be hung, or only busy."""
 
 
-class Member:
-    """`backend` is None for a slot that the volume file names no place for."""
+@dataclass(slots=True)
+class _Line:
+    """The way to one place, whichever slot that holds."""
 
-    def __init__(self, url: str, backend: Backend | None, world: World) -> None:
+    runner: Runner
+    # Lease renewals must not queue behind transfers.
+    urgent_runner: Runner
+    overdue: dict[Future[Any], float] = field(default_factory=dict)
+    latency_s: float = 0.0
+    measured_at: float = 0.0
+    asleep: bool = False
+    spun_up_at: float = 0.0
+
+
+class Member:
+    """A place in one slot, for good: a place that turns out to hold another is a new Member.
+
+    So a call reaches the slot that its caller saw, or fails. `backend` is None for a slot that
+    the volume file names no place for, and `slot` is -1 for a place as such.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        backend: Backend | None,
+        world: World,
+        slot: int = -1,
+        line: _Line | None = None,
+    ) -> None:
         self.url = url
         self.backend = backend
-        self.slot = -1
+        self.slot = slot
         # Why it cannot be asked, or be written to; empty while it can.
         self.fault = "not looked at yet" if backend else "is not in the volume file"
         self.write_fault = ""
         self.is_full = False
+        # Permissions, credentials or our own limits are at fault, and the backend is not.
+        self.is_denied = False
         # Why its label needs healing; empty while that is fine.
         self.label_fault = ""
         # Listed since it last came online, so that what it lacks is known.
         self.surveyed = False
         self.errors = 0
         self.space: Space | None = None
-        self._overdue: dict[Future[Any], float] = {}
-        self._latency_s = 0.0
-        self._measured_at = 0.0
+        self.failure_domain: str | None = None
         self._world = world
-        self._runner = world.runner("backend", PARALLEL_REQUESTS)
+        self._line = line or _Line(
+            world.runner("backend", PARALLEL_REQUESTS), world.runner("lease", 2)
+        )
+
+    def in_slot(self, slot: int, backend: Backend | None) -> "Member":
+        """The same place and threads, through a `backend` that is tied to `slot`."""
+        return Member(self.url, backend, self._world, slot, self._line)
 
     @property
     def online(self) -> bool:
@@ -59,21 +94,36 @@ class Member:
     @property
     def lagging(self) -> bool:
         """Has yet to answer a call that we gave up on."""
-        return bool(self._overdue)
+        return bool(self._line.overdue)
+
+    @property
+    def is_transferring(self) -> bool:
+        return self.backend is not None and self.backend.traffic.transfers > 0
+
+    @property
+    def spun_up_at(self) -> float:
+        """Until this time it may be slow only because it was asleep."""
+        return self._line.spun_up_at
 
     @property
     def latency_s(self) -> float:
         # Forgetting gives a backend that was once slow another chance.
-        recent = self._world.monotonic() - self._measured_at < _LATENCY_MEMORY_S
-        return self._latency_s if recent else 0.0
+        recent = self._world.monotonic() - self._line.measured_at < _LATENCY_MEMORY_S
+        return self._line.latency_s if recent else 0.0
 
     @property
     def costly(self) -> bool:
         return self.backend is not None and self.backend.costly
 
-    def call(self, work: Callable[[Backend], T], *, timed: bool = False) -> Future[T]:
+    def call(
+        self, work: Callable[[Backend], T], *, timed: bool = False, urgent: bool = False
+    ) -> Future[T]:
         """Run `work` on this backend's own threads, where a hang holds up no other backend."""
-        return self._runner.submit(lambda: self._run(work, timed))
+        line = self._line
+        if line.asleep:
+            line.asleep, line.spun_up_at = False, time.monotonic() + SPIN_UP_S
+        runner = line.urgent_runner if urgent else line.runner
+        return runner.submit(lambda: self._run(work, timed))
 
     def _run(self, work: Callable[[Backend], T], timed: bool) -> T:
         if self.backend is None:
@@ -81,34 +131,58 @@ class Member:
         started = self._world.monotonic()
         try:
             result = work(self.backend)
-        except BackendError:
+        except BackendError as error:
             self.errors += 1
+            self.is_denied = self.is_denied or isinstance(error, Denied)
             raise
         if timed:
             now, known = self._world.monotonic(), self.latency_s
             # Follows the floor, so that one busy moment does not make a backend look far away.
-            self._latency_s = min(now - started, known + (now - started - known) / 4)
-            self._measured_at = now
+            self._line.latency_s = min(now - started, known + (now - started - known) / 4)
+            self._line.measured_at = now
         return result
 
     def gave_up_on(self, call: Future[Any]) -> None:
         if not call.cancel():
-            self._overdue.setdefault(call, time.monotonic())
-            call.add_done_callback(lambda call: self._overdue.pop(call, None))
+            overdue = self._line.overdue
+            overdue.setdefault(call, time.monotonic())
+            call.add_done_callback(lambda call: overdue.pop(call, None))
 
     def await_overdue(self) -> None:
         """Give a backend that cannot be done without some more time, once."""
-        if overdue := self._overdue.copy():
+        if overdue := self._line.overdue.copy():
             wait(overdue, max(0, min(overdue.values()) + _SECOND_CHANCE_S - time.monotonic()))
 
-    def set_fault(self, fault: str) -> None:
-        if fault and not self.fault:
+    def let_sleep(self) -> None:
+        self._line.asleep = True
+
+    def set_fault(self, fault: str, *, denied: bool = False) -> None:
+        if fault and not self.fault and self.slot >= 0:
             log.warning("backend %s is offline: %s", self.url, fault)
+        if bool(fault) != bool(self.fault) or fault:
+            self.is_denied = denied
         self.fault = fault
         self.surveyed = self.surveyed and not fault
 
+    def set_label_fault(self, fault: str) -> None:
+        self.label_fault = fault
+
+    def stop_writes(self, reason: str, error: BackendError | None = None) -> None:
+        self.write_fault, self.is_full = reason, isinstance(error, Full)
+        self.is_denied = isinstance(error, Denied)
+
+    def allow_writes(self) -> None:
+        self.write_fault, self.is_full, self.is_denied = "", False, False
+
+    def set_surveyed(self, surveyed: bool) -> None:
+        self.surveyed = surveyed
+
+    def set_measures(self, space: Space | None, failure_domain: str) -> None:
+        self.space, self.failure_domain = space, failure_domain
+
     def close(self) -> None:
-        self._runner.close()
+        self._line.runner.close()
+        self._line.urgent_runner.close()
         if self.backend is not None:
             self.backend.close()
 
@@ -121,27 +195,48 @@ class Answers(Generic[K, T]):
 
 def gather(
     calls: Mapping[K, tuple[Member, Future[T]]],
-    enough: int,
+    enough: int | None,
     grace_s: float = 2.0,
     deadline_s: float = DEADLINE_S,
+    *,
+    stop: threading.Event | None = None,
+    heard_at: Callable[[K], float] | None = None,
 ) -> Answers[K, T]:
-    """Wait for all calls, but once `enough` have succeeded only a little longer for the rest."""
+    """Wait for all calls, but once `enough` have succeeded only a little longer for the rest.
+
+    Until then a call has `deadline_s`, from the start or from `heard_at`, and more while its
+    backend is moving bytes. With `enough` None there is no hurry. Raises Cancelled on `stop`.
+    """
     started = time.monotonic()
-    end = started + deadline_s
-    waiting = {future for _, future in calls.values()}
-    successes = 0
+    waiting = {future: key for key, (_, future) in calls.items()}
+    successes, grace_end = 0, float("inf")
+
+    def due(key: K, now: float) -> float:
+        member = calls[key][0]
+        end = max(started, heard_at(key) if heard_at else 0) + deadline_s
+        if member.is_transferring:
+            end = max(end, now + _POLL_S)
+        return max(min(end, grace_end), member.spun_up_at)
+
     while waiting:
-        done, waiting = wait(waiting, max(0, end - time.monotonic()), FIRST_COMPLETED)
-        if not done:
+        now = time.monotonic()
+        if (end := max(due(key, now) for key in waiting.values())) <= now:
             break
-        before = successes
-        successes += sum(future.exception() is None for future in done)
-        if before < enough <= successes:
-            now = time.monotonic()
-            end = min(end, now + grace_s + 3 * (now - started))
+        if stop is not None and stop.is_set():
+            for future in waiting:
+                future.cancel()
+            raise Cancelled
+        timeout = end - now if stop is None else min(end - now, _POLL_S)
+        for future in wait(waiting, timeout, FIRST_COMPLETED).done:
+            del waiting[future]
+            if not future.cancelled() and future.exception() is None:
+                successes += 1
+                if successes == enough:
+                    now = time.monotonic()
+                    grace_end = now + grace_s + 3 * (now - started)
     answers: Answers[K, T] = Answers({}, {})
     for key, (member, future) in calls.items():
-        if future in waiting:
+        if future.cancelled() or not future.done():
             member.gave_up_on(future)
             member.errors += 1
             answers.errors[key] = Late(f"no answer in {time.monotonic() - started:.0f} s")

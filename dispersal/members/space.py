@@ -1,16 +1,23 @@
 """How much fits on the backends, and which of them take the next stripe."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
+from backends.protocol import Backend, Space
 from dispersal.members.backend_set import BackendSet
-from dispersal.members.member import Member
+from dispersal.members.member import Member, gather
 
 # Stands in for stores that set no limit.
 UNLIMITED_BYTES = 1 << 50
+_ROOMY_BYTES = 4 << 20
 # Held back on each backend for commits and cleaning, but never more than an eighth of it.
 RESERVE_BYTES = 64 << 20
+# Likewise where a backend can hold only so many objects; below the second, cleaning hurries.
+RESERVE_OBJECTS = 14
+CLEAN_BELOW_OBJECTS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,8 +33,30 @@ class Capacity:
 
 def measure(backend_set: BackendSet) -> None:
     members = [member for member in backend_set.online() if not member.lagging]
-    for member, space in backend_set.ask(members, lambda backend: backend.space()).results.items():
-        member.space = space
+    calls = {m: (m, m.call(partial(_measure, m.failure_domain), urgent=True)) for m in members}
+    for member, measures in gather(calls, len(calls) // 2 + 1, deadline_s=30).results.items():
+        member.set_measures(*measures)
+
+
+def _measure(domain: str | None, backend: Backend) -> tuple[Space | None, str]:
+    return backend.space(), backend.failure_domain() if domain is None else domain
+
+
+def free_objects(backend_set: BackendSet) -> int | None:
+    """How many more commits fit on a quorum; None if nothing limits that."""
+    spaces = [member.space for member in backend_set.online()]
+    counts = [math.inf if s is None or s.free_objects is None else s.free_objects for s in spaces]
+    on_quorum = sorted(counts, reverse=True)[: backend_set.settings.quorum]
+    return None if not on_quorum or on_quorum[-1] == math.inf else int(on_quorum[-1])
+
+
+def is_short_of_objects(backend_set: BackendSet, below: int) -> bool:
+    return (count := free_objects(backend_set)) is not None and count < below
+
+
+def usable_bytes(members: Sequence[Member]) -> tuple[list[int], list[int]]:
+    """Each member's total and free bytes, less the reserve."""
+    return _shares(members)
 
 
 def capacity(backend_set: BackendSet, *, with_reserve: bool = False) -> Capacity:
@@ -65,7 +94,27 @@ def place(backend_set: BackendSet, stripe_id: int, is_commit: bool) -> tuple[int
     if not is_commit and len(members) > settings.layout.width:
         free = dict(zip(members, _shares(members)[1], strict=True))
         members.sort(key=lambda member: (not member.writable, -free[member]))
-        members = _rotated(members[: settings.layout.width], stripe_id)
+        roomy = [member for member in members if member.writable and free[member] > _ROOMY_BYTES]
+        apart = spread(roomy, settings.layout.width, settings.layout.spare)
+        members = apart + [member for member in members if member not in apart]
+        members = members[: settings.layout.width]
+    return in_order(members, stripe_id)
+
+
+def spread(members: Sequence[Member], count: int, spare: int) -> list[Member]:
+    """The first `count` of which at most `spare` fail together, or else as few as can be."""
+    chosen, used = list[Member](), Counter[str]()
+    for most in range(spare, count + 1):
+        for member in members:
+            domains = member.failure_domain.split(" and ") if member.failure_domain else []
+            if len(chosen) < count and member not in chosen and all(used[d] < most for d in domains):
+                chosen.append(member)
+                used.update(domains)
+    return chosen
+
+
+def in_order(members: Sequence[Member], stripe_id: int) -> tuple[int, ...]:
+    members = _rotated(sorted(members, key=lambda member: member.slot), stripe_id)
     # Parity is read only at need, which suits the backends that charge for reads.
     return tuple(member.slot for member in sorted(members, key=lambda member: member.costly))
 

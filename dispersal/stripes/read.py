@@ -5,11 +5,12 @@ Nothing here checks the bytes. Callers do, by digest, and turn to `salvage` when
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
+from backends.stores import Archived
 from dispersal.base.envelope import Malformed
 from dispersal.fragments.coder import Coder
 from dispersal.fragments.fragment import CELL_BYTES, Stripe
@@ -65,12 +66,23 @@ class StripeReader:
 
     def read(self, coder: Coder, offset: int, length: int) -> memoryview | None:
         """None if too few backends answered."""
-        wanted = list(spans(coder.stripe, offset, length))
         holders = self.holders(coder.stripe)
+        data = self._read(coder, offset, length, holders)
+        if data is None and (away := [m for m in holders.values() if m.fault]):
+            # Disks may have traded places under us.
+            self.backend_set.probe(away)
+            if (found := self.holders(coder.stripe)) != holders:
+                return self._read(coder, offset, length, found)
+        return data
+
+    def _read(
+        self, coder: Coder, offset: int, length: int, holders: dict[int, Member]
+    ) -> memoryview | None:
+        wanted = list(spans(coder.stripe, offset, length))
         calls: dict[Span, Future[Buffer]] = {}
         failed: set[int] = set()
         deadline = time.monotonic() + DEADLINE_S
-        while time.monotonic() < deadline:
+        while time.monotonic() < deadline or _is_moving(calls, holders):
             usable = {index: member for index, member in holders.items() if index not in failed}
             plan = self._plan(coder, wanted, usable)
             if plan is None:
@@ -163,15 +175,22 @@ class StripeReader:
             patience = patience_s(member, span)
             try:
                 pieces[span.column] = calls[span].result(started + patience - time.monotonic())
-            except TimeoutError:
-                member.gave_up_on(calls[span])
+            except (TimeoutError, CancelledError):
+                # Where all share one slow line, asking others would only add to its load.
+                busy = [other for other in holders.values() if other.is_transferring]
+                if member not in busy or len(set(busy)) < 2:
+                    member.gave_up_on(calls[span])
             except BackendError as error:
                 failed.add(span.column)
                 if isinstance(error, Unreachable):
                     self.backend_set.failed(member, error)
-                else:
+                elif not isinstance(error, Archived):
                     self.damage.note(stripe, [span.column])
         return pieces if len(pieces) == len(plan) else None
+
+
+def _is_moving(calls: dict[Span, Future[Buffer]], holders: dict[int, Member]) -> bool:
+    return any(holders[span.column].is_transferring for span, c in calls.items() if not c.done())
 
 
 def _is_clear(member: Member) -> bool:

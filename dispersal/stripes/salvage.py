@@ -7,6 +7,7 @@ from itertools import chain, combinations, islice
 from typing import TypeVar
 
 from backends.protocol import Backend, Buffer, Unreachable
+from backends.stores import Archived
 from dispersal.algebra.codes import Code
 from dispersal.base.envelope import Malformed, checksum
 from dispersal.fragments.coder import Coder
@@ -55,7 +56,7 @@ def salvage(
     recovered = recover(coder, offset, length, cells, accept)
     if recovered is None:
         return None
-    silent = {i for i, error in answers.errors.items() if isinstance(error, Unreachable)}
+    silent = {i for i, error in answers.errors.items() if isinstance(error, Unreachable | Archived)}
     reader.damage.note(stripe, (recovered.wrong & holders.keys()) - silent)
     return recovered.plaintext
 

@@ -12,7 +12,7 @@ from dispersal.fragments.crosscheck import cross_checksum
 from dispersal.fragments.fragment import PAYLOAD_ALIGNMENT, Stripe, pack_front
 from dispersal.members import space
 from dispersal.members.backend_set import BackendSet
-from dispersal.members.member import gather
+from dispersal.members.member import Late, gather
 
 # A slow disk under load is not a hung one, and falling behind costs it a repair.
 _STRAGGLER_GRACE_S = 4.0
@@ -27,7 +27,14 @@ def stripe_capacity(layout: Layout) -> int:
 
 
 def new_stripe(
-    backend_set: BackendSet, stripe_id: int, length: int, world: World, *, commit_salt: bytes = b""
+    backend_set: BackendSet,
+    stripe_id: int,
+    length: int,
+    world: World,
+    *,
+    commit_salt: bytes = b"",
+    is_catalog: bool = False,
+    placement: tuple[int, ...] = (),
 ) -> KeyedStripe:
     """Choose the size, places and secrets for `length` bytes of plaintext.
 
@@ -36,10 +43,10 @@ def new_stripe(
     settings, is_commit = backend_set.settings, bool(commit_salt)
     layout = settings.commit_layout if is_commit else settings.layout
     payload_bytes = max(1, -(-length // (layout.k * PAYLOAD_ALIGNMENT))) * PAYLOAD_ALIGNMENT
-    placement = space.place(backend_set, stripe_id, is_commit)
+    placement = placement or space.place(backend_set, stripe_id, is_commit)
     salt = commit_salt or world.random(16)
     stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
-    return KeyedStripe(stripe, new_secret(layout, world.random))
+    return KeyedStripe(stripe, new_secret(layout, world.random, is_catalog or is_commit))
 
 
 def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]) -> list[Buffer]:
@@ -101,7 +108,9 @@ class Upload:
         self.landed.update(answers.results)
         self.errors = list(answers.errors.values()) or self.errors
         for index, error in answers.errors.items():
-            self._backend_set.write_failed(members[index], error)
+            # One that is still sending is slow and not broken; the fragment counts as owed.
+            if not (isinstance(error, Late) and members[index].is_transferring):
+                self._backend_set.write_failed(members[index], error)
         return len(self.landed) >= quorum
 
     def _put(self, index: int, confirm: Callable[[Backend], None] | None, backend: Backend) -> None:

@@ -1,18 +1,15 @@
-"""Moving the live pages out of a stripe: to reclaim it, or to give them another code or place."""
+"""Which stripes are worth emptying: the sparse, the tiny, and those that no longer fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dispersal.base.settings import Settings
-from dispersal.catalog.catalog import Catalog
-from dispersal.catalog.storage import Kind, StripeRow
-from dispersal.commits.committer import Committer
-from dispersal.commits.packer import Packer
-from dispersal.files.pages import PageStore, runs
-from dispersal.files.staging import Stager
+from dispersal.catalog.shapes import Shape
+from dispersal.catalog.storage import Kind, Storage, StripeRow
 from dispersal.fragments.fragment import Stripe
 
 TINY_BYTES = 1 << 20
+CANDIDATES = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +25,7 @@ BACKGROUND = Thrift(waste=0.3, tiny_stripes=64)
 THOROUGH = Thrift(waste=0.02, tiny_stripes=1)
 
 
-def is_misplaced(stripe: Stripe, settings: Settings) -> bool:
+def is_misplaced(stripe: Stripe | Shape, settings: Settings) -> bool:
     """Written under another layout, or partly on a backend that is leaving."""
     if stripe.is_commit:
         return stripe.layout != settings.commit_layout or set(stripe.placement) != set(
@@ -38,59 +35,51 @@ def is_misplaced(stripe: Stripe, settings: Settings) -> bool:
     return stripe.layout != settings.layout or not staying.issuperset(stripe.placement)
 
 
-def worth_moving(rows: Iterable[StripeRow], settings: Settings, thrift: Thrift) -> list[StripeRow]:
-    """Of stripes that hold live pages, those to empty, the most rewarding first."""
-    rows = sorted((row for row in rows if row.kind != Kind.CHECKPOINT), key=_fullness)
-    excess = sum(_capacity(row) - (1 + thrift.waste) * row.live_bytes for row in rows)
-    merge_tiny = sum(_capacity(row) <= TINY_BYTES for row in rows) > thrift.tiny_stripes
-    chosen = []
-    for row in rows:
-        # Rewriting a stripe for the few bytes of its padding would never end.
-        sparse = excess > 0 and _capacity(row) - row.live_bytes > 4096
-        if (
-            sparse
-            or (merge_tiny and _capacity(row) <= TINY_BYTES)
-            or is_misplaced(row.keyed.stripe, settings)
-        ):
-            chosen.append(row)
-            excess -= _capacity(row) - row.live_bytes
-    return chosen
+def misplaced_bytes(storage: Storage, settings: Settings) -> int:
+    shapes = storage.shapes().items()
+    return sum(total.stored_bytes for shape, total in shapes if is_misplaced(shape, settings))
+
+
+def misplaced(storage: Storage, settings: Settings, after: int = 0) -> Iterator[StripeRow]:
+    """Those that hold live pages."""
+    shapes = [shape for shape in storage.shapes() if is_misplaced(shape, settings)]
+    only_commits = all(shape.is_commit for shape in shapes)
+    rows = storage.of_kind(Kind.COMMIT, after) if only_commits else storage.stripes(after)
+    for row in rows if shapes else ():
+        if holds_pages(row) and is_misplaced(row.keyed.stripe, settings):
+            yield row
+
+
+def wasteful(storage: Storage, settings: Settings, thrift: Thrift) -> list[StripeRow]:
+    """A round's worth, the most rewarding first."""
+    layout = settings.layout
+    sparsest = storage.sparsest(980 * layout.k // layout.width, CANDIDATES)
+    # Rewriting a stripe for the few bytes of its padding would never end.
+    sparse = [row for row in sparsest if _dead_bytes(row) > 4096]
+    shapes = storage.shapes().items()
+    capacity = sum(t.stored_bytes * s.layout.k // s.layout.width for s, t in shapes)
+    excess = (1 + thrift.waste) * sum(map(_dead_bytes, sparse)) - thrift.waste * capacity
+    chosen: dict[int, StripeRow] = {}
+    for row in sparse:
+        # With too many to sum up, each is judged alone, at what cleaning under that waste leaves.
+        is_hollow = _dead_bytes(row) > 2 * thrift.waste * row.live_bytes
+        if excess > 0 or (len(sparsest) == CANDIDATES and is_hollow):
+            chosen[row.keyed.stripe.id] = row
+            excess -= _dead_bytes(row)
+    widest = settings.commit_layout
+    small = storage.smallest((TINY_BYTES // widest.k + 4096) * widest.width, CANDIDATES)
+    if len(tiny := [row for row in small if _capacity(row) <= TINY_BYTES]) > thrift.tiny_stripes:
+        chosen |= {row.keyed.stripe.id: row for row in tiny}
+    return list(chosen.values())
+
+
+def holds_pages(row: StripeRow) -> bool:
+    return row.live_bytes > 0 and row.kind != Kind.CHECKPOINT
 
 
 def _capacity(row: StripeRow) -> int:
     return row.keyed.stripe.payload_bytes * row.keyed.stripe.layout.k
 
 
-def _fullness(row: StripeRow) -> float:
-    return row.live_bytes / _capacity(row)
-
-
-class Compactor:
-    def __init__(
-        self,
-        catalog: Catalog,
-        pages: PageStore,
-        packer: Packer,
-        stager: Stager,
-        committer: Committer,
-    ) -> None:
-        self._catalog = catalog
-        self._pages = pages
-        self._packer = packer
-        self._stager = stager
-        self._committer = committer
-
-    def empty(self, stripe_id: int) -> bool:
-        """False if some page could not be recovered; it stays, and so does its stripe."""
-        storage, whole = self._catalog.storage, True
-        for run in runs(storage.live_pages(stripe_id)):
-            self._committer.wait_for_room()
-            loaded = self._pages.read_run(run)
-            forms = {d: self._stager.stored_form(bytes(data)) for d, data in loaded.items() if data}
-            whole = whole and len(forms) == len(loaded)
-            with self._catalog.lock:
-                # Pages may have died or moved while they were being read.
-                for page in storage.live_pages(stripe_id, run[0].offset, run[-1].offset + 1):
-                    if (form := forms.get(page.digest)) is not None:
-                        storage.move_page(page.id, *self._packer.add(form), len(form))
-        return whole
+def _dead_bytes(row: StripeRow) -> int:
+    return _capacity(row) - row.live_bytes

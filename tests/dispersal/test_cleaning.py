@@ -183,7 +183,7 @@ def test_leftovers_of_a_crash_go_and_foreign_files_stay():
 
 @pytest.mark.parametrize("fails", [True, False])
 def test_a_failed_or_empty_listing_deletes_nothing(monkeypatch, fails):
-    def blind(prefix, after=""):
+    def blind(prefix, after="", limit=None):
         if fails:
             raise Unreachable("no answer")
         return []

@@ -21,7 +21,7 @@ from dispersal.stripes import record
 from dispersal.stripes.write import encode
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
-LATER_FORMATS = pytest.mark.parametrize(("version", "features"), [(2, 0), (1, 1 << 31)])
+LATER_FORMATS = pytest.mark.parametrize(("version", "features"), [(3, 0), (1, 1 << 31), (2, 1)])
 
 
 def filled(name="keyless"):
@@ -126,7 +126,7 @@ def test_one_backend_cannot_hold_the_lease(term):
 def test_one_backend_cannot_bury_the_head_under_commits_that_never_were(term):
     cluster = filled()
     objects = cluster.backends[0].objects
-    later = in_format(objects[max(name for name in objects if "commits/" in name)], 2, 0)
+    later = in_format(objects[max(name for name in objects if "commits/" in name)], 3, 0)
     for number in range(100, 2200):
         objects[fragment.fragment_name(term << 32 | number, 0, is_commit=True)] = later
     assert_still_works(cluster)

@@ -3,8 +3,10 @@
 import threading
 
 from backends.protocol import (
+    LABEL_PREFIX,
     Absent,
     BackendError,
+    Denied,
     Entry,
     Exists,
     Full,
@@ -13,6 +15,7 @@ from backends.protocol import (
     Traffic,
     Unreachable,
     Unreadable,
+    WrongBackend,
     is_object_name,
 )
 
@@ -33,6 +36,9 @@ class MemoryBackend:
         self.objects: dict[str, bytes] = {}
         self.capacity_bytes = capacity_bytes
         self.offline = False
+        self.denied = False
+        self.domain = self.hazard = ""
+        self.capacity_objects = None
         self.read_only = False
         self.unreadable: set[str] = set()
         self._lock = threading.Lock()
@@ -54,6 +60,8 @@ class MemoryBackend:
             growth = len(data) - len(old or b"")
             if self.capacity_bytes is not None and growth > self._free_bytes():
                 raise Full(f"backend {self.url} has no room for {name}")
+            if old is None and self._free_objects() == 0:
+                raise Full(f"backend {self.url} has no inode for {name}")
             self.objects[name] = data
             self.unreadable.discard(name)
 
@@ -73,14 +81,14 @@ class MemoryBackend:
         finally:
             self.traffic.count(read=len(data))
 
-    def list(self, prefix, after=""):
+    def list(self, prefix, after="", limit=None):
         self.traffic.count()
         self._check(prefix + "0" if prefix else None)
         return [
             Entry(name, len(data))
             for name, data in sorted(self.objects.copy().items())
             if name.startswith(prefix) and name > after and is_object_name(name)
-        ]
+        ][:limit]
 
     def delete(self, name):
         self.traffic.count()
@@ -96,19 +104,22 @@ class MemoryBackend:
         self._check()
         if self.capacity_bytes is None:
             return None
-        return Space(self.capacity_bytes, self._free_bytes())
+        return Space(self.capacity_bytes, self._free_bytes(), free_objects=self._free_objects())
 
     def bound_to(self, label_prefix):
-        return self
+        return _Bound(self, label_prefix)
 
     def failure_domain(self):
-        return ""
+        return self.domain
 
     def caching_hazard(self):
-        return ""
+        return self.hazard
 
     def close(self):
         pass
+
+    def _free_objects(self):
+        return self.capacity_objects and max(0, self.capacity_objects - len(self.objects))
 
     def _free_bytes(self):
         return max(0, self.capacity_bytes - sum(map(len, self.objects.copy().values())))
@@ -116,7 +127,50 @@ class MemoryBackend:
     def _check(self, name=None, writing=False):
         if name is not None and not is_object_name(name):
             raise BackendError(f"backend {self.url}: {name!r} is not an object's name")
+        if self.denied:
+            raise Denied(f"backend {self.url}: permission denied")
         if self.offline:
             raise Unreachable(f"backend {self.url} is offline")
         if writing and self.read_only:
             raise Unreachable(f"backend {self.url} is read-only")
+
+
+class _Bound:
+    """Looks everything up on the backend at each call, so that tests can go on patching that."""
+
+    def __init__(self, backend, prefix):
+        self._backend = backend
+        self._prefix = prefix
+
+    def __getattr__(self, name):
+        return getattr(self._backend, name)
+
+    def put(self, name, parts, **options):
+        self._require_label(may_be_bare=name.startswith(LABEL_PREFIX))
+        return self._backend.put(name, parts, **options)
+
+    def get(self, *arguments, **options):
+        try:
+            return self._backend.get(*arguments, **options)
+        except Absent:
+            self._require_label()
+            raise
+
+    def list(self, *arguments, **options):
+        self._require_label()
+        return self._backend.list(*arguments, **options)
+
+    def delete(self, name):
+        self._require_label()
+        return self._backend.delete(name)
+
+    def discard_unfinished(self):
+        self._require_label()
+        return self._backend.discard_unfinished()
+
+    def _require_label(self, may_be_bare=False):
+        names = [name for name in self._backend.objects.copy() if name.startswith(LABEL_PREFIX)]
+        live = [name for name in names if not name.endswith(".retired")]
+        if not any(name.startswith(self._prefix) for name in live) and (live or not may_be_bare):
+            self._backend._check()
+            raise WrongBackend(f"backend {self.url} does not hold the label {self._prefix}")

@@ -29,7 +29,7 @@ def cancel_after(count):
     calls = iter(range(count))
 
     def progress(task, done, total):
-        if task == "repairing" and next(calls, None) is None:
+        if task in ("copying", "repairing") and next(calls, None) is None:
             raise Cancelled
 
     return progress

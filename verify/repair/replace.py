@@ -1,18 +1,54 @@
-"""Moving a backend's slot to another place, and rebuilding its fragments there."""
+"""Giving a backend's slot to another place.
+
+The new place's label says how far that has come, so a killed run can be named and resumed:
+
+1. `copying`: the old place, if it answers, keeps the slot while its fragments are copied.
+2. `rebuilding`: the new place has the slot. The old label is retired, and the rest is rebuilt.
+3. `done`.
+"""
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from backends import locate
-from backends.protocol import StrewfsError
+from backends.protocol import BackendError, StrewfsError
 from dispersal.admin import membership
+from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
-from dispersal.base.text import printable
+from dispersal.base.settings import public_place
+from dispersal.base.text import printable, size_text
+from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.admission import Refused
-from dispersal.members.label import Label, identify
+from dispersal.commits.lease import MAX_TERM, list_marks
+from dispersal.commits.quorum import corroborated
+from dispersal.fragments import fragment
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.label import MAX_INCARNATION, Arrival, Label, retire_label
 from dispersal.members.member import Member
+from dispersal.members.trust import LabelForm
+from verify.repair.copying import copy_fragments
 from verify.repair.rebuild import rebuild_backend
+
+
+def find_old(volume: Volume, name: str, url: str) -> Member:
+    """The backend that a user means by OLD, also once the volume file has let go of it."""
+    backend_set = volume.backend_set
+    holder = next((member for member in backend_set.members if _is_at(member, url)), None)
+    arrival = holder and backend_set.arrival_at(holder.url)
+    if holder and arrival and not name.startswith("slot:"):
+        place = locate.place_of(locate.normalise(name, Path("/")))
+        if locate.place_of(arrival.replaces) == place:
+            return holder
+    try:
+        return membership.find_member(volume, name, Path("/"))
+    except StrewfsError as error:
+        if holder is None:
+            raise
+        raise StrewfsError(f"{error}. The backend that leaves comes first: OLD NEW") from None
 
 
 def replace_backend(
@@ -22,30 +58,31 @@ def replace_backend(
     save: Callable[[list[str]], None],
     progress: Progress = no_progress,
 ) -> list[str]:
-    """`save` writes the list of backends to the volume file. Returns warnings.
-
-    An old place that still answers stays in that list until the end. So it remains a source,
-    and after a kill it goes on serving the volume until the next run.
-    """
-    backend_set = volume.backend_set
-    slot = old.slot if old in backend_set.members else _slot_of(volume, old)
-    if slot is None:
-        raise StrewfsError(f"{old.url} holds no slot of this volume; name it as slot:N")
+    """`save` writes the list of backends to the volume file. Returns warnings."""
+    backend_set, slot = volume.backend_set, _slot_of(volume, old)
     holder = backend_set.by_slot[slot]
-    if holder is not old and not (_is_at(holder, url) or _is_at(old, url)):
+    if holder.url != old.url and not (_is_at(holder, url) or _is_at(old, url)):
         raise StrewfsError(f"{old.url} has been replaced by {holder.url}; name that one as OLD")
+    if not backend_set.can_write_labels:
+        raise StrewfsError(f"no label can be signed: {volume.admission.closed}")
+    if volume.writer is not None:
+        volume.writer.wake()
     warnings = membership.prepare_place(volume, url, slot, leaving=holder)
-    others = [p for p in [holder, *backend_set.strangers] if not _is_at(p, url)]
-    standby = next((place for place in others if _slot_of(volume, place) == slot), None)
-    new = backend_set.add_place(
-        url, Label.of(slot, volume.settings, backend_set.master), in_place_of=holder
-    )
-    if standby is not None:
-        backend_set.forget(standby)
-    save([*backend_set.urls, *([standby.url] if standby else [])])
+    _require_room(volume, url, slot)
+    if _is_at(holder, url):
+        backend_set.probe([holder])
+        holder = backend_set.by_slot[slot]
+    if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
+        holder = _hand_over(volume, holder, url, save, progress)
+    standby = _retire_others(backend_set, holder)
     _admit(volume)
-    warnings += rebuild_backend(volume, new, standby, progress)
-    save(backend_set.urls)
+    warnings += rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
+    _finish(volume, backend_set.by_slot[slot])
+    for place in backend_set.strangers:
+        identity = backend_set.identity_at(place.url)
+        if identity is None or (identity.volume, identity.slot) == (backend_set.volume, slot):
+            backend_set.forget(place)
+    save(membership.listed_urls(backend_set))
     if standby is not None:
         warnings.append(
             printable(f"{standby.url} is no longer used and still holds its fragments; erase it")
@@ -60,15 +97,88 @@ def _is_at(member: Member, url: str) -> bool:
     return locate.place_of(member.url) == locate.place_of(url)
 
 
-def _slot_of(volume: Volume, place: Member) -> int | None:
-    """By its label, if it answers."""
-    if place.backend is None or place.lagging:
-        return None
-    identity = volume.backend_set.ask([place], identify, 1, deadline_s=20).results.get(place)
-    is_ours = identity and identity.volume == volume.backend_set.volume
-    return (
-        identity.slot if identity and is_ours and identity.slot in volume.settings.slots else None
+def _holds_label(backend_set: BackendSet, member: Member) -> bool:
+    identity = backend_set.identity_at(member.url)
+    is_labelled = identity is not None and identity.incarnation is not None
+    return member.online and is_labelled and not backend_set.is_replaced(member)
+
+
+def _slot_of(volume: Volume, place: Member) -> int:
+    identity, slot = volume.backend_set.identity_at(place.url), place.slot
+    if slot < 0 and identity and identity.volume == volume.backend_set.volume:
+        slot = identity.slot
+    if slot not in volume.settings.slots:
+        raise StrewfsError(f"{place.url} holds no slot of this volume; name it as slot:N")
+    return slot
+
+
+def _require_room(volume: Volume, url: str, slot: int) -> None:
+    needed = bytes_by_slot(volume.catalog.storage.shapes())[slot]
+    place = Member(url, volume.world.open_backend(url), volume.world)
+    with contextlib.closing(place):
+        space = volume.backend_set.ask([place], lambda b: b.space(), 1).results.get(place)
+        if space is None or space.free_bytes >= needed:
+            return
+        # What an earlier run has put there needs no room again.
+        listing = volume.backend_set.ask([place], lambda b: b.list(fragment.STRIPE_PREFIX), 1)
+        there = sum(entry.size_bytes for entry in listing.results.get(place, ()))
+    if space.free_bytes + there < needed:
+        raise StrewfsError(
+            f"{url} has no room: it has {size_text(space.free_bytes + there)} and slot {slot} "
+            f"holds {size_text(needed)}. Nothing was changed; name a larger place"
+        )
+
+
+def _hand_over(
+    volume: Volume, old: Member, url: str, save: Callable[[list[str]], None], progress: Progress
+) -> Member:
+    backend_set, slot = volume.backend_set, old.slot
+    if (incarnation := backend_set.form.incarnation(slot) + 1) > MAX_INCARNATION:
+        raise StrewfsError(f"slot {slot} cannot be replaced again; use `backend add` and `remove`")
+    form = replace(
+        backend_set.form, version=2, incarnations=backend_set.form.merged({slot: incarnation})
     )
+    replaces, is_source = public_place(old.url), old.online and not _is_at(old, url)
+    if is_source and not old.lagging:
+        label = _label(backend_set, form, slot, Arrival("copying", replaces, MAX_TERM))
+        new = backend_set.add_place(url, label)
+        save(membership.listed_urls(backend_set))
+        try:
+            copy_fragments(volume, old, new, progress)
+        except BackendError as error:
+            wipe(backend_set, new)
+            backend_set.forget(new)
+            save(membership.listed_urls(backend_set))
+            raise StrewfsError(f"{error}. {old.url} keeps its slot; name another place") from None
+    marks = backend_set.ask(backend_set.online(), list_marks).results.values()
+    term = corroborated(max((mark.term for mark in each), default=0) for each in marks)
+    term = max(term, fragment.term_of(volume.catalog.position.commit_id))
+    # Listed before it counts, so that no kill leaves a member that the volume file lacks.
+    save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
+    backend_set.add_place(url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, term)))
+    backend_set.set_form(form)
+    save(membership.listed_urls(backend_set) + [old.url] * is_source)
+    return backend_set.by_slot[slot]
+
+
+def _label(backend_set: BackendSet, form: LabelForm, slot: int, arrival: Arrival) -> Label:
+    return form.label(slot, backend_set.settings, backend_set.master, arrival)
+
+
+def _retire_others(backend_set: BackendSet, holder: Member) -> Member | None:
+    """Tell every label who has the slot now. Returns an earlier holder that can still be read."""
+    standby = None
+    for place in backend_set.strangers:
+        found = backend_set.identity_at(place.url)
+        if found and (found.volume, found.slot) == (backend_set.volume, holder.slot):
+            is_earlier = (found.incarnation or 0) < backend_set.form.incarnation(holder.slot)
+            if is_earlier and not place.lagging:
+                standby = backend_set.as_source(place.url, holder.slot)
+                if not found.retired:
+                    retire = partial(retire_label, backend_set.current_label(holder))
+                    backend_set.ask([place], retire, 1, deadline_s=15)
+    backend_set.heal_labels()
+    return standby
 
 
 def _admit(volume: Volume) -> None:
@@ -78,3 +188,13 @@ def _admit(volume: Volume) -> None:
         # Rebuilding needs no quorum, and may be what brings it back.
         with contextlib.suppress(Refused):
             volume.sync()
+
+
+def _finish(volume: Volume, new: Member) -> None:
+    backend_set, head = volume.backend_set, volume.head_status
+    arrival = backend_set.arrival_at(new.url)
+    if arrival is not None and arrival.stage != "done":
+        # It has all that the catalog knows of. Only where that may not be all is it no witness.
+        blind_through = arrival.blind_through if head.doubt or head.may_be_stale else 0
+        done = Arrival("done", arrival.replaces, blind_through)
+        backend_set.add_place(new.url, _label(backend_set, backend_set.form, new.slot, done))

@@ -1,0 +1,68 @@
+"""How many more fragments a stripe can lose. Asks no backend."""
+
+from collections import Counter
+from itertools import chain
+
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.storage import Kind
+from dispersal.fragments.fragment import Stripe
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.damage import Damage
+
+
+class Margins:
+    """An old copy is judged at its best and its successor at its worst, so doubt keeps the old."""
+
+    def __init__(self, catalog: Catalog, backend_set: BackendSet, damage: Damage) -> None:
+        self._catalog = catalog
+        self._backend_set = backend_set
+        self._damage = damage
+
+    @property
+    def full(self) -> int:
+        return self._backend_set.settings.layout.spare
+
+    def at_best(self, stripe: Stripe) -> int:
+        """If every backend that is away comes back whole."""
+        return min(self.full, self._with(stripe, set(self._backend_set.by_slot)))
+
+    def now(self, stripe: Stripe) -> int:
+        return min(self.full, self._with(stripe, self._online_slots()))
+
+    def of_new_stripes(self) -> int:
+        settings = self._backend_set.settings
+        staying = {record.slot for record in settings.slot_records if not record.draining}
+        writable = sum(member.slot in staying for member in self._backend_set.writable())
+        if settings.single_provider:
+            writable *= settings.layout.width
+        return min(self.full, writable - settings.layout.needed)
+
+    def of_catalog(self) -> int:
+        """The least of the kept checkpoints and the commits since, on the listed backends."""
+        storage = self._catalog.storage
+        slots = {member.slot for member in self._backend_set.online() if member.surveyed}
+        rows = chain(
+            (row for row in storage.of_kind(Kind.CHECKPOINT) if row.live_bytes),
+            storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id),
+        )
+        return min([self.full, *(self._with(row.keyed.stripe, slots) for row in rows)])
+
+    def stored_bytes_by_margin(self) -> dict[int, int]:
+        """Of all stripes, now. It costs what is damaged, and not what is stored."""
+        online, stored = self._online_slots(), Counter[int]()
+        for shape, total in self._catalog.storage.shapes().items():
+            away = sum(slot not in online for slot in shape.placement)
+            stored[shape.layout.spare - away] += total.stored_bytes
+        for stripe in self._damage.stripes():
+            if self._catalog.storage.has_stripe(stripe.id):
+                away = sum(slot not in online for slot in stripe.placement)
+                stored[stripe.layout.spare - away] -= stripe.stored_bytes
+                stored[self._with(stripe, online)] += stripe.stored_bytes
+        return {margin: size for margin, size in sorted(stored.items()) if size > 0}
+
+    def _online_slots(self) -> set[int]:
+        return {member.slot for member in self._backend_set.online() if not member.lagging}
+
+    def _with(self, stripe: Stripe, slots: set[int]) -> int:
+        away = {index for index, slot in enumerate(stripe.placement) if slot not in slots}
+        return stripe.layout.spare - len(away | self._damage.of(stripe.id))

@@ -1,0 +1,73 @@
+"""Copying a backend's fragments to its successor, while it still holds the slot."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+from backends.protocol import Absent, Backend, BackendError, Unreachable, Unreadable
+from dispersal.assembly.volume import Volume
+from dispersal.base.envelope import Malformed
+from dispersal.base.progress import Progress
+from dispersal.catalog.shapes import bytes_by_slot
+from dispersal.catalog.storage import Kind
+from dispersal.fragments.coder import Coder, KeyedStripe
+from dispersal.fragments.fragment import pack_front
+from dispersal.members.member import Member, gather
+
+_BATCH = 6
+
+
+def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress) -> None:
+    """Whatever `old` cannot give is left to the rebuild. Raises what `new` fails with."""
+    total, done = bytes_by_slot(volume.catalog.storage.shapes())[old.slot], 0
+    fragments = _fragments(volume, old.slot)
+    while (batch := list(islice(fragments, _BATCH))) and old.online and not old.lagging:
+        progress("copying", done, max(done, total))
+        done += sum(keyed.stripe.fragment_bytes for keyed, _ in batch)
+        there = gather({f: (new, new.call(partial(_is_there, *f))) for f in batch}, None)
+        _raise_any(there.errors)
+        read = partial(_read_sound, volume.backend_set.master)
+        lacking = [each for each in batch if not there.results[each]]
+        found = gather({f: (old, old.call(partial(read, *f))) for f in lacking}, None, deadline_s=30)
+        for error in found.errors.values():
+            if isinstance(error, Unreachable):
+                return
+        sound = {each: data for each, data in found.results.items() if data}
+        puts = {f: (new, new.call(partial(_put, *f, data))) for f, data in sound.items()}
+        _raise_any(gather(puts, None).errors)
+
+
+def _fragments(volume: Volume, slot: int) -> Iterator[tuple[KeyedStripe, int]]:
+    storage = volume.catalog.storage
+    for kind in (Kind.COMMIT, Kind.CHECKPOINT, Kind.DATA, Kind.MOVED):
+        for row in storage.of_kind(kind):
+            placement = row.keyed.stripe.placement
+            yield from ((row.keyed, index) for index, at in enumerate(placement) if at == slot)
+
+
+def _raise_any(errors: dict[tuple[KeyedStripe, int], BackendError]) -> None:
+    for error in errors.values():
+        raise error
+
+
+def _is_there(keyed: KeyedStripe, index: int, backend: Backend) -> bool:
+    try:
+        size = backend.get(keyed.stripe.name(index), 0, 1).object_bytes
+    except (Absent, Unreadable):
+        return False
+    return size == keyed.stripe.fragment_bytes
+
+
+def _read_sound(master: bytes, keyed: KeyedStripe, index: int, backend: Backend) -> bytes | None:
+    """None unless it agrees with its own checksums. The rebuild compares it with the others."""
+    stripe = keyed.stripe
+    data = bytes(backend.get(stripe.name(index), 0, stripe.fragment_bytes).data)
+    try:
+        front = pack_front(Coder(keyed, master).header(index), data[stripe.payload_offset :])
+    except Malformed:
+        return None
+    return data if len(data) == stripe.fragment_bytes and data.startswith(front) else None
+
+
+def _put(keyed: KeyedStripe, index: int, data: bytes, backend: Backend) -> None:
+    backend.put(keyed.stripe.name(index), [data], replace=True)
