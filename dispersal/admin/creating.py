@@ -154,7 +154,9 @@ def _require_unclaimed(url: str, backend: Backend) -> None:
         )
 
 
-def _first_commit(urls: Sequence[str], settings: Settings, master: bytes, digest_key: bytes, world: World) -> None:
+def _first_commit(
+    urls: Sequence[str], settings: Settings, master: bytes, digest_key: bytes, world: World
+) -> None:
     backend_set = BackendSet(urls, settings.volume, world)
     backend_set.use_master(master)
     backend_set.take_key(key_of_digest_key(digest_key))

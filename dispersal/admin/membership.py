@@ -42,7 +42,9 @@ def find_member(volume: Volume, name: str, base: Path) -> Member:
     everyone = volume.backend_set.members + volume.backend_set.strangers
     place = locate.place_of(locate.normalise(name, base))
     for member in everyone:
-        if (member.slot >= 0 and name == f"slot:{member.slot}") or locate.place_of(member.url) == place:
+        if (member.slot >= 0 and name == f"slot:{member.slot}") or locate.place_of(
+            member.url
+        ) == place:
             return member
     known = ", ".join(f"{member.url} (slot:{member.slot})" for member in volume.backend_set.members)
     raise StrewfsError(f"{name} is not a backend of this volume, which has: {known}")
@@ -82,7 +84,9 @@ def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> 
             )
         for record in settings.slot_records:
             if record.draining and backend_set.by_slot[record.slot].url == url:
-                kept = (replace(r, draining=r.draining and r != record) for r in settings.slot_records)
+                kept = (
+                    replace(r, draining=r.draining and r != record) for r in settings.slot_records
+                )
                 writer.change_settings(replace(settings, slot_records=tuple(kept)))
                 return [f"{url} was being removed, and now stays"]
         record = SlotRecord(settings.next_slot, public_place(url))
@@ -93,7 +97,9 @@ def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> 
         if len(backend_set.writable()) + 1 < grown.quorum:
             raise no_quorum(backend_set)
         warnings = prepare_place(volume, url, record.slot)
-        backend_set.add_place(url, backend_set.form.label(record.slot, settings, backend_set.master))
+        backend_set.add_place(
+            url, backend_set.form.label(record.slot, settings, backend_set.master)
+        )
         # Listed before it counts, so that no kill leaves a member that the volume file lacks.
         save([*listed_urls(backend_set), url])
         writer.change_settings(grown)
@@ -151,7 +157,12 @@ def unfinished_change(volume: Volume) -> UnfinishedChange | None:
     backend_set, settings = volume.backend_set, volume.settings
     for place in backend_set.members + backend_set.strangers:
         label = backend_set.label_at(place.url)
-        if label and label.arrival and label.arrival.stage != "done" and label.slot in settings.slots:
+        if (
+            label
+            and label.arrival
+            and label.arrival.stage != "done"
+            and label.slot in settings.slots
+        ):
             is_current = label.incarnation == backend_set.form.incarnation(label.slot)
             if label.is_copying != is_current:
                 return UnfinishedChange("replace", label.slot, label.arrival.replaces, place.url)
@@ -215,7 +226,7 @@ def _require_means(volume: Volume, wanted: Settings, progress: Progress) -> None
     if lacking := _room_lacking(volume, wanted, members):
         raise StrewfsError(
             f"there is no room for that: the backends would need about {size_text(lacking)} more "
-            "to hold all data at full redundancy. Nothing was changed; delete files or add a backend"
+            "to hold all data at full redundancy. Nothing was changed; delete files or add room"
         )
 
 
@@ -236,6 +247,7 @@ def _require_full_redundancy(volume: Volume, done: str) -> None:
         faults = volume.backend_set.describe_faults()
         raise StrewfsError(
             f"{done}, but some data can lose only {max(0, margin)} more backends and not "
-            f"{volume.margins.full}. " + (f"Missing: {faults}. " if faults else "")
+            f"{volume.margins.full}. "
+            + (f"Missing: {faults}. " if faults else "")
             + "See what to do with: strewfs status"
         )

@@ -15,7 +15,11 @@ from dispersal.upkeep.compaction import holds_pages
 
 def rebalance(volume: Volume, progress: Progress) -> int:
     """Returns the bytes of data that were moved."""
-    writer, backend_set, storage = volume.require_writer(), volume.backend_set, volume.catalog.storage
+    writer, backend_set, storage = (
+        volume.require_writer(),
+        volume.backend_set,
+        volume.catalog.storage,
+    )
     layout = volume.settings.layout
     with writer.upkeep_lock:
         writer.collect(progress)

@@ -201,7 +201,9 @@ class Storage:
             after = batch[-1].keyed.stripe.id
 
     def _select(self, where: str, values: Sequence[int], index: str = "") -> list[StripeRow]:
-        sql = f"SELECT id, descriptor, kind, live_bytes FROM stripe {index} WHERE descriptor NOT NULL"
+        sql = (
+            f"SELECT id, descriptor, kind, live_bytes FROM stripe {index} WHERE descriptor NOT NULL"
+        )
         return [_stripe_row(*row) for row in self._rows(f"{sql} AND {where}", values)]
 
 

@@ -1,10 +1,17 @@
 """Where the state directory is, and each volume's part of it."""
 
+import contextlib
 import os
 from pathlib import Path
 
-from backends.protocol import StrewfsError
+import msgspec
+
+from backends import locate
+from backends.protocol import LABEL_PREFIX, StrewfsError
+from dispersal.base.settings import public_place
 from dispersal.local.volume_file import VolumeFile
+
+_PLACES = "places.json"
 
 
 def state_root() -> Path:
@@ -26,4 +33,53 @@ def private_directory(path: Path) -> Path:
 
 
 def volume_directory(file: VolumeFile) -> Path:
-    return private_directory(private_directory(state_root()) / file.id.hex())
+    """A copy of a volume has the same id and goes its own way, so it gets its own directory."""
+    root = private_directory(state_root())
+    later = sorted(root.glob(f"{file.id.hex()}-[0-9]*"))
+    known = {path: _recorded_places(path) for path in [root / file.id.hex(), *later]}
+    for is_match in (_share_a_spelling, _share_a_place, _have_moved):
+        for path, places in known.items():
+            if is_match(file, places):
+                return _record(path, places, file)
+    return _record(root / f"{file.id.hex()}-{len(known) + 1}", set(), file)
+
+
+def _share_a_spelling(file: VolumeFile, places: set[str]) -> bool:
+    return not places.isdisjoint(map(public_place, file.backends))
+
+
+def _share_a_place(file: VolumeFile, places: set[str]) -> bool:
+    """Resolving a path waits for its disk, which is why spellings come first."""
+    return not set(map(locate.place_of, places)).isdisjoint(
+        locate.place_of(public_place(url)) for url in file.backends
+    )
+
+
+def _have_moved(file: VolumeFile, places: set[str]) -> bool:
+    def still_holds_it(place: str) -> bool:
+        if not locate.is_directory(place):
+            return True
+        with contextlib.suppress(OSError):
+            return any(locate.directory_of(place).glob(f"{LABEL_PREFIX}{file.id.hex()}-*"))
+        return False
+
+    return not any(map(still_holds_it, places))
+
+
+def _recorded_places(directory: Path) -> set[str]:
+    try:
+        return set(msgspec.json.decode((directory / _PLACES).read_bytes(), type=list[str]))
+    except (OSError, msgspec.DecodeError):
+        return set()
+
+
+def _record(directory: Path, places: set[str], file: VolumeFile) -> Path:
+    private_directory(directory)
+    if not (named := set(map(public_place, file.backends))) <= places:
+        # Places that it has left altogether may hold a copy one day.
+        places = named | (places if _share_a_spelling(file, places) else set())
+        with contextlib.suppress(OSError):
+            draft = directory / f"{_PLACES}.{os.getpid()}"
+            draft.write_bytes(msgspec.json.encode(sorted(places)))
+            draft.replace(directory / _PLACES)
+    return directory

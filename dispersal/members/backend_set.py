@@ -104,7 +104,7 @@ class BackendSet:
 
     def arrival_at(self, url: str) -> Arrival | None:
         label = self.label_at(url)
-        return label and label.arrival
+        return label.arrival if label else None
 
     def is_replaced(self, member: Member) -> bool:
         return self._ties.get(member) == seating.REPLACED
@@ -197,7 +197,9 @@ class BackendSet:
         found = [(url, i.slot) for url in asked if (i := self._identities.get(url))]
         if any(slot in before.values() and before.get(url) != slot for url, slot in found):
             # Disks have traded places, perhaps with some that we have not touched since.
-            self._identify([m.url for m in self.online() if m.url not in asked and not m.lagging], 1)
+            self._identify(
+                [m.url for m in self.online() if m.url not in asked and not m.lagging], 1
+            )
         self.adopt(self.settings)
 
     def add_place(self, url: str, label: Label) -> Member:
@@ -413,7 +415,9 @@ class BackendSet:
         member, place = self.by_slot.get(slot), self._places[url]
         if member is None or member.url != url or self._ties[member] != tie:
             assert place.backend is not None
-            backend = read_only(place.backend, tie) if why_read_only else place.backend.bound_to(tie)
+            backend = (
+                read_only(place.backend, tie) if why_read_only else place.backend.bound_to(tie)
+            )
             member = place.in_slot(slot, backend)
             self._ties[member] = tie
         return member

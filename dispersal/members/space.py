@@ -107,7 +107,11 @@ def spread(members: Sequence[Member], count: int, spare: int) -> list[Member]:
     for most in range(spare, count + 1):
         for member in members:
             domains = member.failure_domain.split(" and ") if member.failure_domain else []
-            if len(chosen) < count and member not in chosen and all(used[d] < most for d in domains):
+            if (
+                len(chosen) < count
+                and member not in chosen
+                and all(used[d] < most for d in domains)
+            ):
                 chosen.append(member)
                 used.update(domains)
     return chosen

@@ -139,11 +139,16 @@ class Cleaner:
     def checkpoint_if_due(self, limit: ReplayLimit) -> bool:
         with self._upkeep_lock:
             newest = self._catalog.checkpoint
-            rows = list(self._catalog.storage.of_kind(Kind.COMMIT, newest.commit_id if newest else 0))
+            rows = list(
+                self._catalog.storage.of_kind(Kind.COMMIT, newest.commit_id if newest else 0)
+            )
             record_bytes = sum(row.keyed.stripe.record_bytes for row in rows)
             # Dead pages inside a commit cannot be freed while the replay needs that commit.
             pinned = sum(row.keyed.stripe.record_offset - row.live_bytes for row in rows)
-            if is_due := len(rows) > limit.commits or max(record_bytes, pinned) > limit.record_bytes:
+            if (
+                is_due := len(rows) > limit.commits
+                or max(record_bytes, pinned) > limit.record_bytes
+            ):
                 self._committer.checkpoint(self._is_sound)
             return is_due
 
@@ -218,7 +223,9 @@ class Cleaner:
                     yield row
 
         ruined = (s for s in self._damage.stripes() if self._damage.is_untrustworthy(s.id))
-        rest = chain(compaction.misplaced(storage, settings), (storage.stripe(s.id) for s in ruined))
+        rest = chain(
+            compaction.misplaced(storage, settings), (storage.stripe(s.id) for s in ruined)
+        )
         layout = settings.layout
         total = compaction.misplaced_bytes(storage, settings) * layout.k // layout.width
         while True:

@@ -68,7 +68,9 @@ class Freer:
     def sweep(self, members: list[Member]) -> None:
         """Find what is missing on `members`, and condemn what crashes and absences left there."""
         # A later term's objects belong to a writer that has taken over from us.
-        orphans = [o for o in self.survey(members).everything() if term_of(o.stripe_id) <= self._term]
+        orphans = [
+            o for o in self.survey(members).everything() if term_of(o.stripe_id) <= self._term
+        ]
         if orphans:
             self._committer.sync()
             self.kept_orphans = self._margins.of_catalog() < self._margins.full

@@ -18,6 +18,7 @@ from dispersal.base.progress import no_progress
 from dispersal.fragments import fragment
 from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.members.label import Label, identify, write_label
+from dispersal.members.trust import NotAuthentic
 from dispersal.stripes import write
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
@@ -109,7 +110,7 @@ def test_forged_labels_do_not_count(count):
         settings = changed(label.settings, page_bytes=4096, generation=9)
         write_label(backend, changed(label, settings=settings))
     if count == 6:
-        with pytest.raises(keys.WrongPassphrase):
+        with pytest.raises(NotAuthentic, match="tampered"):
             cluster.open()
     else:
         with cluster.open() as volume:

@@ -28,7 +28,9 @@ def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress)
         _raise_any(there.errors)
         read = partial(_read_sound, volume.backend_set.master)
         lacking = [each for each in batch if not there.results[each]]
-        found = gather({f: (old, old.call(partial(read, *f))) for f in lacking}, None, deadline_s=30)
+        found = gather(
+            {f: (old, old.call(partial(read, *f))) for f in lacking}, None, deadline_s=30
+        )
         for error in found.errors.values():
             if isinstance(error, Unreachable):
                 return

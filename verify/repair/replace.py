@@ -69,9 +69,8 @@ def replace_backend(
         volume.writer.wake()
     warnings = membership.prepare_place(volume, url, slot, leaving=holder)
     _require_room(volume, url, slot)
-    if _is_at(holder, url):
-        backend_set.probe([holder])
-        holder = backend_set.by_slot[slot]
+    backend_set.probe(backend_set.members)
+    holder = backend_set.by_slot[slot]
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
         holder = _hand_over(volume, holder, url, save, progress)
     standby = _retire_others(backend_set, holder)
@@ -150,12 +149,18 @@ def _hand_over(
             backend_set.forget(new)
             save(membership.listed_urls(backend_set))
             raise StrewfsError(f"{error}. {old.url} keeps its slot; name another place") from None
+    if not is_source:
+        # The old place cannot be retired, so the others must know before the new one counts.
+        backend_set.set_form(form)
+        backend_set.heal_labels()
     marks = backend_set.ask(backend_set.online(), list_marks).results.values()
     term = corroborated(max((mark.term for mark in each), default=0) for each in marks)
     term = max(term, fragment.term_of(volume.catalog.position.commit_id))
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
     save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
-    backend_set.add_place(url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, term)))
+    backend_set.add_place(
+        url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, term))
+    )
     backend_set.set_form(form)
     save(membership.listed_urls(backend_set) + [old.url] * is_source)
     return backend_set.by_slot[slot]
