@@ -7,25 +7,15 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from fractions import Fraction
-
-    from dispersal.admin.planning import Odds, Plan
     from dispersal.base.layout import Layout
 
 _EXAMPLES = """\b
 Examples:
-  strewfs plan -k 4 -m 2
+  strewfs plan -k 4 -m 2 --size 20TiB
   strewfs plan --code 8,4,4 --probability 0.5%
   strewfs plan --backends 12 --nines 4 --secrecy key
 """
 
-_SECRECY_NOTES = {
-    "none": "Any backend can read its part; the overall figure leaves that out.",
-    "keyless": "Secrecy rests on the cipher; whoever holds k backends can read.",
-    "key": "Secrecy rests on the cipher; losing or leaking the key is not counted.",
-    "perfect": "Secrecy holds against any computing power.",
-}
-_RISKS = ("confidentiality", "integrity", "availability", "overall")
 _SMALLEST_CHANCE = 1e-12
 
 
@@ -51,7 +41,7 @@ class _Chance(click.ParamType[float]):
 @click.option("-t", type=int, help="Random fragments, for perfect.  [default: 1]")
 @click.option(
     "--secrecy",
-    type=click.Choice(list(_SECRECY_NOTES)),
+    type=click.Choice(["none", "keyless", "key", "perfect"]),
     help="[default: keyless; perfect with -t or --code; key with --single-provider]",
 )
 @click.option("--code", metavar="N,K,D", help="A binary code for perfect, such as 8,4,4.")
@@ -64,9 +54,34 @@ class _Chance(click.ParamType[float]):
     help="Of each kind of harm to one backend, before it is repaired.",
 )
 @click.option("--p-read", type=_Chance(), help="Of being read by a stranger, if it differs.")
-@click.option("--p-corrupted", type=_Chance(), help="Of being corrupted, if it differs.")
+@click.option("--p-corrupted", type=_Chance(), help="Of forging its data, if it differs.")
 @click.option("--p-lost", type=_Chance(), help="Of being lost, if it differs.")
-@click.option("--nines", type=click.IntRange(min=0), help="Find the cheapest layout this safe.")
+@click.option(
+    "--p-key-leaked",
+    type=_Chance(),
+    default="0.1%",
+    show_default=True,
+    help="Of a secret key being stolen, for the comparison with keyed storage.",
+)
+@click.option(
+    "--p-key-lost",
+    type=_Chance(),
+    default="0.1%",
+    show_default=True,
+    help="Of a secret key being lost or damaged.",
+)
+@click.option(
+    "--size",
+    metavar="SIZE",
+    default="1TiB",
+    show_default=True,
+    help="How much data there will be, for the costs.",
+)
+@click.option(
+    "--nines",
+    type=click.IntRange(min=0),
+    help="Find the cheapest layout this safe: 4 nines is a risk of 1 in 10,000.",
+)
 @click.option("--backends", type=int, help="How many backends there are, for --nines.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def plan(
@@ -80,6 +95,9 @@ def plan(
     p_read: float | None,
     p_corrupted: float | None,
     p_lost: float | None,
+    p_key_leaked: float,
+    p_key_lost: float,
+    size: str,
     nines: int | None,
     backends: int | None,
     as_json: bool,
@@ -90,7 +108,15 @@ def plan(
 
     from backends.protocol import StrewfsError
     from dispersal.admin import planning
+    from dispersal.base.text import parse_size
+    from strewfs._cli import plan_text
 
+    try:
+        data_bytes = parse_size(size)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--size") from None
+    if not data_bytes:
+        raise click.BadParameter("give a size above 0, such as 20TiB", param_hint="--size")
     if (nines is None) != (backends is None):
         raise click.UsageError("--nines and --backends go together")
     if nines is not None and (single_provider or (k, m, t, code) != (None,) * 4):
@@ -100,6 +126,7 @@ def plan(
     try:
         # Through decimal text, so that 0.01 is exactly one in a hundred.
         odds = planning.Odds(*(Fraction(f"{chance:.9g}") for chance in chances))
+        key = planning.KeyOdds(Fraction(f"{p_key_leaked:.9g}"), Fraction(f"{p_key_lost:.9g}"))
         if nines is None or backends is None:
             layout = _layout(secrecy, k, 1 if single_provider and m is None else m, t, code)
             result = planning.assess(layout, odds, single_provider)
@@ -107,7 +134,8 @@ def plan(
             result = planning.recommend(secrecy, backends, nines, odds)
     except StrewfsError as error:
         raise (click.ClickException if nines else click.UsageError)(str(error)) from None
-    click.echo(json.dumps(_record(result, odds)) if as_json else "\n".join(_table(result, odds)))
+    answer = plan_text.Answer(result, odds, key, data_bytes)
+    click.echo(json.dumps(plan_text.record(answer)) if as_json else plan_text.table(answer))
 
 
 def _layout(secrecy: str, k: int | None, m: int | None, t: int | None, code: str | None) -> Layout:
@@ -124,77 +152,3 @@ def _layout(secrecy: str, k: int | None, m: int | None, t: int | None, code: str
         raise click.UsageError("--code means --secrecy perfect and fixes -k, -m and -t")
     k, t, width = BINARY_CODES[code]
     return Layout(secrecy, k, width - k - t, t, binary=True)
-
-
-def _code_name(layout: Layout) -> str | None:
-    from dispersal.algebra.codes import BINARY_CODES
-
-    names = {sizes: name for name, sizes in BINARY_CODES.items()}
-    return names[layout.k, layout.t, layout.width] if layout.binary else None
-
-
-def _command(result: Plan) -> str:
-    layout, count = result.layout, result.backend_count
-    shape = f"-k {layout.k} -m {layout.m}" + (f" -t {layout.t}" if layout.t else "")
-    if layout.binary:
-        shape = f"--code {_code_name(layout)}"
-    places = "BACKEND --single-provider" if count == 1 else f"BACKEND1 ... BACKEND{count}"
-    return f"strewfs create VOLUME {places} {shape} --secrecy {layout.secrecy}"
-
-
-def _record(result: Plan, odds: Odds) -> dict[str, object]:
-    from dataclasses import asdict
-
-    from dispersal.admin.planning import nines
-
-    layout, risks = result.layout, asdict(result.risks)
-    return {
-        "secrecy": layout.secrecy,
-        "k": layout.k,
-        "m": layout.m,
-        "t": layout.t,
-        "code": _code_name(layout),
-        "backends": result.backend_count,
-        "overhead": float(result.overhead),
-        "vectors": [asdict(vector) for vector in result.vectors],
-        "probability": {harm: float(chance) for harm, chance in asdict(odds).items()},
-        "risk": {name: float(risk) for name, risk in risks.items()},
-        "nines": {name: nines(risk) for name, risk in risks.items()},
-        "command": _command(result),
-    }
-
-
-def _table(result: Plan, odds: Odds) -> list[str]:
-    layout, count = result.layout, result.backend_count
-    shape = f"binary code {_code_name(layout)}" if layout.binary else layout
-    return [
-        f"{shape}, {layout.secrecy}, on {count} backend{'s' * (count > 1)}: "
-        f"stores {float(result.overhead):.2f} x the data",
-        "",
-        f"{'Backends that may be':<24}{'read':>6}{'corrupted':>12}{'lost':>7}",
-        *(
-            f"{'  or' if index else '  all at once':<24}{v.read:>6}{v.corrupted:>12}{v.lost:>7}"
-            for index, v in enumerate(result.vectors)
-        ),
-        "",
-        f"{'':<24}{'nines':>6}{'risk':>12}",
-        *(_risk_line(name, getattr(result.risks, name)) for name in _RISKS),
-        "",
-        f"Each backend, independently: read {float(odds.read):.3g}, "
-        f"corrupted {float(odds.corrupted):.3g}, lost {float(odds.lost):.3g}.",
-        "Corrupted means forged, checksums and all. Plain rot costs no more than a loss.",
-        _SECRECY_NOTES[layout.secrecy],
-        *(["One backend: loss is detected, not survived."] if count == 1 else []),
-        "",
-        _command(result),
-    ]
-
-
-def _risk_line(name: str, risk: Fraction) -> str:
-    from decimal import Decimal
-
-    from dispersal.admin.planning import nines
-
-    # A float would turn the smallest risks into 0.
-    shown = f"{Decimal(risk.numerator) / risk.denominator:.1e}" if risk else "0"
-    return f"{name.capitalize():<24}{nines(risk) if risk else '-':>6}{shown:>12}"

@@ -10,7 +10,7 @@ from math import comb, prod
 import pytest
 from click.testing import CliRunner
 
-from dispersal.admin.planning import Odds, Resilience, assess, nines, recommend
+from dispersal.admin.planning import KeyOdds, Odds, Resilience, assess, keyed_risk, nines, recommend
 from dispersal.base.layout import Layout
 from strewfs._cli.plan import plan
 
@@ -88,6 +88,64 @@ def test_risks_equal_a_count_of_all_outcomes(layout, readable, spare):
     assert computed == [Fraction(weight, 100**layout.width) for weight in failed]
 
 
+@pytest.mark.parametrize(
+    ("layout", "forgers"),
+    [
+        (Layout("keyless", 1, 2), 0),
+        (Layout("none", 1, 2), 0),
+        (Layout("keyless", 2, 4), 1),
+        (Layout("none", 2, 6), 1),
+        (Layout("perfect", 1, 4, 1), 1),
+        (Layout("perfect", 3, 6, 1), 1),
+        (Layout("key", 1, 4), 2),
+    ],
+)
+def test_no_parity_outvotes_forgers_who_can_read_the_catalog(layout, forgers):
+    result = assess(layout, Odds(Fraction(0), Fraction(1, 10), Fraction(0)))
+    assert max(vector.corrupted for vector in result.vectors) == forgers
+    n = layout.width
+    beaten = Fraction(sum(comb(n, i) * 9 ** (n - i) for i in range(forgers + 1, n + 1)), 10**n)
+    assert result.risks.integrity == result.risks.overall == beaten
+
+
+def test_three_copies_are_not_said_to_survive_a_forger():
+    assert "not safe from a backend that forges" in run("-k 1 -m 2").stdout
+    assert "or 1 backend forging" in run("-k 4 -m 2").stdout
+
+
+@pytest.mark.parametrize(("layout", "liar_cost"), [(SEVEN, 1), (Layout("key", 2, 3), 2)])
+def test_keyed_risk_equals_a_count_of_all_outcomes(layout, liar_cost):
+    weights = {"read": 3, "corrupted": 5, "lost": 11, "fine": 81}
+    failed = 0
+    for outcome in product(weights, repeat=layout.width):
+        read, bad, lost = map(outcome.count, ("read", "corrupted", "lost"))
+        for key, key_weight in {"leaked": 2, "lost": 7, "safe": 91}.items():
+            exposed = key == "leaked" and read > 0
+            if key == "lost" or exposed or liar_cost * bad + lost > layout.spare:
+                failed += key_weight * prod(map(weights.get, outcome))
+    odds = Odds(Fraction(3, 100), Fraction(5, 100), Fraction(11, 100))
+    risk = keyed_risk(assess(layout, odds), odds, KeyOdds(Fraction(2, 100), Fraction(7, 100)))
+    assert risk == Fraction(failed, 100 ** (layout.width + 1))
+
+
+def test_keyless_beats_keyed_as_in_the_papers_figure_4_unless_the_key_is_safe():
+    def risks(key):
+        record = json.loads(run(f"--code 15,5,7 --probability 2% {key} --json").stdout)
+        return record["risk"]["overall"], record["keyed"]["risk"]
+
+    keyless, keyed = risks("--p-key-leaked 2% --p-key-lost 4%")
+    assert keyless < 0.04 < keyed < 0.06
+    keyless, keyed = risks("--p-key-leaked 0 --p-key-lost 0")
+    assert keyed < keyless
+
+
+def test_catalog_shrinks_as_pages_grow_and_grows_with_the_data():
+    small, large = (json.loads(run(f"--size {size} --json").stdout) for size in ("1T", "20T"))
+    assert large["stored_bytes"] == 30 << 40
+    assert len({each["page_bytes"] * each["catalog_bytes"] for each in small["page_sizes"]}) == 1
+    assert large["page_sizes"][0]["catalog_bytes"] == 20 * small["page_sizes"][0]["catalog_bytes"]
+
+
 def test_nines_are_exact_at_powers_of_ten():
     assert [nines(Fraction(text)) for text in ("1", "1e-4", "1.0001e-4", "0")] == [0, 4, 3, None]
 
@@ -131,6 +189,8 @@ def test_a_single_provider_survives_nothing():
         "-k 10 -m 11 -t 11",
         "-k 1 -m 31 --probability 1.23456e-12",
         "--probability 0",
+        "-k 4 -m 28 --size 900PiB",
+        "--secrecy key",
     ],
 )
 def test_output_fits_80_columns(arguments):
@@ -151,6 +211,9 @@ def test_output_fits_80_columns(arguments):
         ("--probability nan", 2, "like 0.01"),
         ("--probability often", 2, "like 0.01"),
         ("--probability 50%", 2, "more than 1"),
+        ("--p-key-lost 60% --p-key-leaked 60%", 2, "more than 1"),
+        ("--size big", 2, "not a size"),
+        ("--size 0", 2, "above 0"),
         ("--nines 3", 2, "go together"),
         ("--nines 3 --backends 6 -k 2", 2, "chooses the layout"),
         ("--nines 3 --backends 99", 1, "2 to 32"),
