@@ -1,62 +1,57 @@
 """Checking a whole volume once, at full speed."""
 
-from collections.abc import Iterator
-from itertools import islice
+import contextlib
+import threading
+from functools import partial
 
 from backends.protocol import StrewfsError
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
-from dispersal.catalog.storage import StripeRow
-from verify import sampling, structure
-from verify.inspection import Inspection, Method
-from verify.ledger import Cursor, LedgerFile, recall_damage
-from verify.report import LEVELS, Report
-from verify.tally import Tally
+from dispersal.local.jobs import RunningJob
+from dispersal.upkeep.survey import survey
+from verify.batch_requests import BatchRequests
+from verify.ledger import LedgerFile, recall_damage
+from verify.passes.inspection import Inspection, Method
+from verify.passes.one_pass import Pass, Scope
+from verify.passes.recorder import Recorder
+from verify.passes.tally import Tally
+from verify.repair.stripe_repairer import StripeRepairer
+from verify.report import ALL_LEVELS, Report
 
 
 def verify(
     volume: Volume, level: str = "sample", *, repair: bool = False, progress: Progress = no_progress
 ) -> Report:
     """Without `repair` nothing is written to a backend. Safe beside a writer, and on one."""
-    if level not in LEVELS:
-        raise StrewfsError(f"there is no level {level!r}; use one of: {', '.join(LEVELS)}")
-    file, tally = LedgerFile(volume.state.directory), Tally(volume)
-    with file.edit() as ledger:
-        secret = sampling.secret_of(ledger, volume.world.random)
-        turn = sampling.begin_turn(volume, ledger.track(sampling.WHOLE), level)
-    sample = sampling.Sample(secret, turn) if level == "sample" else None
-    recall_damage(volume)
-    # Labels first, since a place without one takes no fragments.
-    tally.findings += structure.check_labels(volume, repair)
-    leftovers = structure.Leftovers(volume)
-    catalog_findings = structure.start_checking_catalog(volume)
-    inspection = Inspection(volume, Method(level, repair, sample), tally, file)
-    look_at(inspection, inspection.stripes(), volume.catalog.storage.stored_bytes(), progress)
-    tally.notes += leftovers.notes()
-    tally.findings += catalog_findings.result()
-    inspection.recheck_suspects(progress)
-    with file.edit() as ledger:
-        cursor, now_s = Cursor(turn, has_gaps=tally.has_gaps), volume.world.now_ns() / 1e9
-        sampling.end_turn(ledger.track(sampling.WHOLE), level, cursor, now_s)
-        ledger.forget_freed(volume.catalog.storage.has_stripe)
-    return tally.report(level, repair, sample.promise if sample else None)
+    if level not in ALL_LEVELS:
+        raise StrewfsError(f"there is no level {level!r}; use one of: {', '.join(ALL_LEVELS)}")
+    directory, stop = volume.state.directory, threading.Event()
+    repairer = partial(StripeRepairer, volume.damage) if repair else None
+    with contextlib.ExitStack() as stack:
+        stack.callback(stop.set)
+        job = stack.enter_context(RunningJob(directory, "repair" if repair else "verify", progress))
+        one = Pass(volume, Scope(level), Tally(volume), LedgerFile(directory), repairer, job, stop)
+        while one.step() is not None:
+            pass
+        return one.finish()
 
 
 def lost_files(volume: Volume, progress: Progress = no_progress) -> tuple[str, ...]:
-    """The files that the backends within reach cannot give back."""
-    return verify(volume, "signatures", progress=progress).files_lost
+    """The files that the backends within reach cannot give back, as far as listings show.
 
-
-def look_at(
-    inspection: Inspection, rows: Iterator[StripeRow], total_bytes: int, progress: Progress
-) -> None:
-    done = 0
-
-    def advance(stored_bytes: int) -> None:
-        nonlocal done
-        done += stored_bytes
-        progress("checking", done, max(done, total_bytes))
-
-    advance(0)
-    while batch := list(islice(rows, inspection.batch_size)):
-        inspection.look(batch, advance)
+    Only stripes that lack too many fragments are read, so rot that nobody has seen is missed.
+    """
+    recall_damage(volume)
+    survey(volume.catalog, volume.reader, volume.backend_set.online())
+    tally, requests = Tally(volume), BatchRequests(volume.backend_set.failed)
+    recorder = Recorder(volume, tally, LedgerFile(volume.state.directory))
+    inspection = Inspection(volume, Method("signatures"), requests, None, recorder)
+    online = {member.slot for member in volume.backend_set.online()}
+    for row in inspection.stripes():
+        stripe = row.keyed.stripe
+        away = {index for index, slot in enumerate(stripe.placement) if slot not in online}
+        is_short = len(away | volume.damage.of(stripe.id)) > stripe.layout.spare
+        if is_short or volume.damage.is_untrustworthy(stripe.id):
+            inspection.suspect(stripe)
+    inspection.recheck_suspects(progress)
+    return tally.report("signatures", False, None, name_files=False).files_lost

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 MAX_REMEMBERED = 20_000
 _FILE = "checks.json"
+# Clocks are set by less than this in the usual course of things.
+_CLOCK_SLACK_S = 600.0
 
 
 class Turn(msgspec.Struct, frozen=True):
@@ -29,6 +31,8 @@ class Turn(msgspec.Struct, frozen=True):
     started_s: float
     first_slot: int = 0
     slot_count: int = 0
+    # It leaves out backends that are costly or on a budget.
+    is_partial: bool = False
 
 
 class Cursor(msgspec.Struct, frozen=True):
@@ -36,8 +40,17 @@ class Cursor(msgspec.Struct, frozen=True):
 
     turn: Turn
     after_id: int = 0
+    done_bytes: int = 0
     # Some backend has been left out of it.
     has_gaps: bool = False
+
+
+class Spending(msgspec.Struct, array_like=True):
+    """What passes have asked of one backend in one day."""
+
+    day: int
+    read_bytes: int = 0
+    requests: int = 0
 
 
 class Track(msgspec.Struct):
@@ -47,12 +60,27 @@ class Track(msgspec.Struct):
     completed_s: dict[str, float] = {}
     cursors: dict[str, Cursor] = {}
     next_slot: int = 0
+    next_partial_slot: int = 0
     # When the present cycle of samples began; None once it has missed something.
     cycle_started_s: float | None = None
     # Every byte has been checked, or written, since then.
     covered_since_s: float | None = None
-    # When a pass last asked the costly backends.
-    costly_s: float = 0.0
+    # When the last pass began that asked the backends that are costly or on a budget.
+    rationed_s: float = msgspec.field(default=0.0, name="costly_s")
+    # By slot, for backends on a budget.
+    spending: dict[int, list[Spending]] = {}
+
+    def forget_future(self, now_s: float) -> None:
+        """A time that a wrong clock wrote would otherwise outdo every true one for years."""
+        limit_s = now_s + _CLOCK_SLACK_S
+        self.completed_s = {level: at for level, at in self.completed_s.items() if at <= limit_s}
+        self.cursors = {key: c for key, c in self.cursors.items() if c.turn.started_s <= limit_s}
+        if (self.cycle_started_s or 0) > limit_s:
+            self.cycle_started_s = None
+        if (self.covered_since_s or 0) > limit_s:
+            self.covered_since_s = None
+        if self.rationed_s > limit_s:
+            self.rationed_s = 0.0
 
 
 class DamageRecord(msgspec.Struct, frozen=True, array_like=True):
@@ -89,7 +117,10 @@ class Ledger(msgspec.Struct):
         if record.lost or stripe_id in records or len(records) < MAX_REMEMBERED:
             records[stripe_id] = record
 
-    def track(self, shard: tuple[int, int]) -> Track:
+    def track(self, shard: tuple[int, int], now_s: float | None = None) -> Track:
+        """With `now_s`, times that lie in its future are forgotten."""
+        if now_s is not None:
+            self._forget_future(now_s)
         return self.tracks.setdefault(f"{shard[0]}/{shard[1]}", Track())
 
     def forget_freed(self, is_kept: Callable[[int], bool]) -> None:
@@ -111,7 +142,8 @@ class Ledger(msgspec.Struct):
 
     def as_json(self, now_s: float | None = None) -> dict[str, Any]:
         """`oldest_unchecked_s` is an age, and None until every byte has been checked once."""
-        now_s, since_s = time.time() if now_s is None else now_s, self.covered_since_s()
+        self._forget_future(now_s := time.time() if now_s is None else now_s)
+        since_s = self.covered_since_s()
         return {
             "completed": self.completed_s(),
             "oldest_unchecked_s": None if since_s is None else max(0.0, now_s - since_s),
@@ -121,6 +153,10 @@ class Ledger(msgspec.Struct):
             ),
             "lost_stripes": sum(record.lost for record in self.damage_records.values()),
         }
+
+    def _forget_future(self, now_s: float) -> None:
+        for track in self.tracks.values():
+            track.forget_future(now_s)
 
     @staticmethod
     def _for_all(times: dict[str, float | None]) -> float | None:

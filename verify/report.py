@@ -3,19 +3,26 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from dispersal.base.text import size_text
+
 LEVELS = ("signatures", "sample", "challenge", "full")
+ALL_LEVELS = (*LEVELS, "store")
+# These cover every byte in one pass.
+WHOLE_LEVELS = ("challenge", "full", "store")
 BLIND_SPOTS = {
-    "signatures": "whether payloads have rotted since they were written",
-    "sample": "rot in the cells outside the sample",
+    "signatures": "whether payloads have rotted, or been changed, since they were written",
+    "sample": "rot or tampering in the cells outside the sample",
     "challenge": "whether pages decrypt to their digests",
     "full": "",
+    "store": "whether a store lies about its hashes, or whether pages decrypt to their digests",
 }
 
 # Exit codes, as fsck(8) has them.
-CLEAN, REPAIRED, DAMAGED = 0, 1, 4
+CLEAN, REPAIRED, DAMAGED, NOT_CHECKED = 0, 1, 4, 8
 
 # In place of an object's name: all that a backend holds, its label, and the catalog's content.
 EVERYTHING, LABEL, CATALOG = "*", "label", "catalog"
+WRONG_ANSWER = "answers challenges wrongly"
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +32,10 @@ class Finding:
     object: str
     problem: str
     repaired: bool = False
+
+    @property
+    def is_wrong_answer(self) -> bool:
+        return WRONG_ANSWER in self.problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +72,8 @@ class Report:
     sampling: Sampling | None = None
     # Repair was asked for, so running it again will not help with what is left.
     repair: bool = False
+    # Backends that refused us access. That is no damage, and it leaves the check unfinished.
+    denied: tuple[Finding, ...] = ()
 
     @property
     def not_checked(self) -> str:
@@ -74,8 +87,35 @@ class Report:
     def exit_code(self) -> int:
         if self.unrepaired or self.files_lost:
             return DAMAGED
+        if self.denied:
+            return NOT_CHECKED
         return REPAIRED if self.damaged else CLEAN
+
+    @property
+    def summary(self) -> str:
+        """For the log and the history. Names no file."""
+        text = (
+            f"checked {size_text(self.stored_bytes)} at level {self.level}, reading "
+            f"{size_text(self.bytes_read)}: {len(self.damaged)} findings, of which "
+            f"{len(self.unrepaired)} are left"
+        )
+        return text + (f"; {len(self.denied)} backends refused access" if self.denied else "")
 
     def as_json(self) -> dict[str, Any]:
         fields = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
         return fields | {"not_checked": self.not_checked, "exit_code": self.exit_code}
+
+
+@dataclass(frozen=True, slots=True)
+class Uncovered:
+    backend: str
+    reason: str
+    fragments: int
+
+
+@dataclass(frozen=True, slots=True)
+class AuditReport(Report):
+    """A third party cannot know files, nor which stripes should exist."""
+
+    stripes: int = 0
+    uncovered: tuple[Uncovered, ...] = ()

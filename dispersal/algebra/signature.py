@@ -47,6 +47,11 @@ def updated(sig: bytes, offset: int, old: Buffer, new: Buffer) -> bytes:
 
 def strided(data: Buffer, offset: int, count: int, stride: int) -> bytes:
     """The signature of symbols offset, offset + stride, ...; those past the end are zero."""
+    return signature(symbols_of(data, offset, count, stride))
+
+
+def symbols_of(data: Buffer, offset: int, count: int, stride: int) -> bytes:
+    """The symbols offset, offset + stride, ..., as far as `data` goes."""
     if offset < 0 or count < 0 or stride < 1:
         raise ValueError("offset and count cannot be negative, and a stride is at least 1")
     view = memoryview(data)
@@ -54,7 +59,7 @@ def strided(data: Buffer, offset: int, count: int, stride: int) -> bytes:
     whole, rest = view[: symbol_count * SYMBOL_BYTES], view[symbol_count * SYMBOL_BYTES :]
     chosen = range(offset, offset + count * stride, stride)
     picked = whole.cast("H")[offset : chosen.stop : stride].tobytes()
-    return signature(picked + rest if symbol_count in chosen else picked)
+    return picked + rest if symbol_count in chosen else picked
 
 
 def scan(data: Buffer, pattern_bytes: int, sig: bytes) -> list[int]:

@@ -4,11 +4,12 @@ import contextlib
 import json
 import re
 import signal
-import threading
-from typing import TYPE_CHECKING
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 
 import click
 
+from dispersal.base.progress import Cancelled
 from strewfs._cli.options import (
     DURATION,
     SIZE,
@@ -17,10 +18,7 @@ from strewfs._cli.options import (
     key_file_option,
     volume_argument,
 )
-from verify.report import LEVELS, Report
-
-if TYPE_CHECKING:
-    from verify.scrubbing.metrics import Metrics
+from verify.report import ALL_LEVELS, Report
 
 
 def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, int]:
@@ -51,23 +49,32 @@ def _endpoint(
 @volume_argument
 @click.option("--once", is_flag=True, help="Make one pass, and exit as verify --repair does.")
 @click.option(
-    "--level", type=click.Choice(LEVELS), help="Default: challenge on nodes, and else sample."
+    "--level",
+    type=click.Choice(ALL_LEVELS),
+    help="Default: challenge on nodes and very large disks, else sample.",
 )
 @click.option(
     "--rate",
     type=SIZE,
     metavar="BYTES_PER_S",
-    help="Bytes checked per second; 0 is no limit. Default: 16MiB, and with --once no limit.",
+    help="Bytes checked per second; 0 is no limit. Default: enough to cover every byte in 30 "
+    "days and at least 16MiB, and with --once no limit.",
 )
 @click.option(
     "--interval",
     type=DURATION,
-    help="Rest between passes. Default: 6h, and 7d at levels challenge and full.",
+    help="Rest between passes. Default: 6h, and 7d at the levels that check every byte.",
 )
 @click.option(
     "--shard", metavar="I/N", default="0/1", callback=_shard, help="Check one part of N only."
 )
-@click.option("--metrics", metavar="HOST:PORT", callback=_endpoint, help="Serve Prometheus here.")
+@click.option(
+    "--metrics",
+    metavar="HOST:PORT",
+    callback=_endpoint,
+    help="Serve metrics and a health page here.",
+)
+@click.option("--show-files", is_flag=True, help="Let the health page name damaged files.")
 @click.option(
     "--on-damage", metavar="COMMAND", help="A shell command; it gets the report as JSON on stdin."
 )
@@ -81,6 +88,7 @@ def scrub(
     interval: float | None,
     shard: tuple[int, int],
     metrics: tuple[str, int] | None,
+    show_files: bool,
     on_damage: str | None,
     key_file: str | None,
     as_json: bool,
@@ -89,58 +97,75 @@ def scrub(
 
     A writing mount does this by itself. With --json the service prints one line for each report.
     """
+    import trio
+
     from fsmount.daemon import logs, notify
     from strewfs._cli import access
     from strewfs._cli.verify import show
-    from verify.scrubber import Plan, Scrubber
-    from verify.scrubbing.pace import Pace
+    from verify.scrubbing.service import Plan, keep_scrubbing, scrub_once
 
-    stop, listener = threading.Event(), _Listener(on_damage, as_json and not once)
+    if show_files and metrics is None:
+        raise click.UsageError("--show-files is for the health page, which needs --metrics")
+    listeners: list[Callable[[Report, bool], None]] = []
+    if as_json and not once:
+        listeners.append(lambda report, is_pass: click.echo(json.dumps(report.as_json())))
+
+    def tell(report: Report, is_pass: bool) -> None:
+        for listener in listeners:
+            listener(report, is_pass)
+
     plan = Plan(
         level,
-        (0 if once else Plan.rate) if rate is None else rate,
+        0 if once and rate is None else rate,
+        interval,
         shard,
         first_delay_s=0,
-        interval_s=interval,
-        on_report=listener.hear,
-        on_interim=listener.warn,
+        watching=metrics is not None,
+        on_report=tell,
+        on_damage=on_damage or "",
     )
     with contextlib.ExitStack() as stack:
         volume = stack.enter_context(access.reading(name, key_file))
-        for number in (signal.SIGTERM, signal.SIGINT):
-            # From a thread, since the handler may have interrupted a wait on this very event.
-            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
         if metrics is not None:
-            from verify.scrubbing.metrics import Metrics, serving
+            from verify.monitor.monitor import Monitor
+            from verify.monitor.server import serving
 
-            listener.metrics = Metrics(volume)
-            port = stack.enter_context(serving(listener.metrics, *metrics))
+            monitor = Monitor(volume, name, mountpoint=None, show_files=show_files)
+            listeners.insert(0, monitor.hear)
+            port = stack.enter_context(serving(monitor, *metrics))
             click.echo(f"serving metrics on {metrics[0]}:{port}", err=True)
-        notify.ready()
         if not once:
             logs.log_to_stderr()
-            Scrubber(volume, plan).run(stop, lambda: False)
-            return
-        report = Scrubber(volume, plan).scrub(Pace(plan.rate, stop, lambda: False))
-    show(report, name, as_json)
-    raise click.exceptions.Exit(report.exit_code)
+        work = partial(scrub_once if once else keep_scrubbing, volume, plan)
+        report = trio.run(_until_signal, work, notify.ready)
+    if once and report is None:
+        raise Cancelled
+    if report is not None:
+        show(report, name, as_json)
+        raise click.exceptions.Exit(report.exit_code)
 
 
-class _Listener:
-    def __init__(self, command: str | None, print_lines: bool) -> None:
-        self.metrics: Metrics | None = None
-        self._command = command
-        self._print_lines = print_lines
+async def _until_signal(
+    work: Callable[[], Awaitable[Report | None]], ready: Callable[[], None]
+) -> Report | None:
+    """None if SIGTERM or SIGINT ended the work."""
+    import trio
 
-    def hear(self, report: Report, is_pass: bool) -> None:
-        if self.metrics is not None:
-            self.metrics.hear(report, is_pass)
-        if self._print_lines:
-            click.echo(json.dumps(report.as_json()))
-        self.warn(report)
+    async def await_signal(signals: AsyncIterator[int], scope: trio.CancelScope) -> None:
+        await anext(signals)
+        scope.cancel()
 
-    def warn(self, report: Report) -> None:
-        from verify.scrubbing.alarm import raise_alarm
-
-        if self._command and report.exit_code:
-            raise_alarm(self._command, report)
+    report, failure = None, None
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(await_signal, signals, nursery.cancel_scope)
+            ready()
+            try:
+                report = await work()
+            except Exception as error:
+                # Raised outside, where the nursery does not wrap it in a group.
+                failure = error
+            nursery.cancel_scope.cancel()
+    if failure is not None:
+        raise failure
+    return report

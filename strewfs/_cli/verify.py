@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import click
 
 from dispersal.base.text import printable, size_text
-from strewfs._cli.options import example, json_option, key_file_option, volume_argument
-from verify.report import CATALOG, EVERYTHING, LEVELS, Finding, Report
+from strewfs._cli.options import example, json_option, key_file_option, rate_option, volume_argument
+from verify.report import ALL_LEVELS, CATALOG, EVERYTHING, Finding, Report
 
 _SHOWN = 10
 
@@ -19,15 +19,19 @@ _SHOWN = 10
 @volume_argument
 @click.option(
     "--level",
-    type=click.Choice(LEVELS),
+    type=click.Choice(ALL_LEVELS),
     default="sample",
     show_default=True,
-    help="How much to read: the tables, 1% of cells, nodes' answers, or everything.",
+    help="How much to read: the tables, 1% of cells, nodes' answers, everything, or the hashes "
+    "that S3 stores compute themselves.",
 )
 @click.option("--repair", is_flag=True, help="Rebuild what is damaged. Else nothing is written.")
+@rate_option
 @key_file_option
 @json_option
-def verify(name: str, level: str, repair: bool, key_file: str | None, as_json: bool) -> None:
+def verify(
+    name: str, level: str, repair: bool, rate: int | None, key_file: str | None, as_json: bool
+) -> None:
     """Check that all data is still there, mounted or not.
 
     Exits with 0 if all is well, 1 if all damage was repaired, 4 if damage is left, 8 if it
@@ -38,7 +42,7 @@ def verify(name: str, level: str, repair: bool, key_file: str | None, as_json: b
     from verify import check
 
     try:
-        with access.reading(name, key_file) as volume, output.progress_bar() as progress:
+        with access.reading(name, key_file, rate) as volume, output.progress_bar() as progress:
             report = check.verify(volume, level, repair=repair, progress=progress)
     except CatalogLost as error:
         # That is damage, and no failure to run: without the catalog every file is lost.
@@ -62,6 +66,7 @@ def show(report: Report, name: str, as_json: bool) -> None:
 
 def _lines(report: Report, volume: str) -> Iterator[str]:
     yield from _grouped(report.damaged)
+    yield from (f"Not checked: {found.backend} {found.problem}" for found in report.denied)
     yield from _files("Lost (cannot be read in full)", report.files_lost)
     yield from _files("At risk (readable, with less redundancy)", report.files_at_risk)
     yield from (f"Note: {note}." for note in report.notes)
@@ -108,14 +113,24 @@ def _outcome(report: Report, volume: str) -> Iterator[str]:
     if not report.exit_code:
         yield "No damage was found."
         return
+    if report.denied:
+        yield (
+            "The check is incomplete. That is no damage: put the permissions, owners or "
+            "credentials right, and run it again."
+        )
     if not (left or report.files_lost):
-        yield "All damage that was found has been repaired."
+        if report.damaged:
+            yield "All damage that was found has been repaired."
         return
     yield "Damage is left. Next:"
     offline = [found.backend for found in left if found.object == EVERYTHING]
     for url in offline:
         yield f"  reconnect it, or: strewfs backend replace {volume} {shlex.quote(url)} NEW"
     others = [found for found in left if found.object not in (EVERYTHING, CATALOG)]
+    if any(found.is_wrong_answer for found in others):
+        others = [found for found in others if not found.is_wrong_answer]
+        yield "  a backend that answers wrongly is faulty or dishonest, and no repair mends that;"
+        yield f"  see its count in: strewfs status {volume}"
     if others and not report.repair:
         yield f"  strewfs verify {volume} --level {report.level} --repair"
     if report.files_lost:

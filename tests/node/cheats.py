@@ -32,7 +32,7 @@ def from_remains(store, keep):
             kept[name] = header, keep(table, payload)
 
     def reply(question):
-        measure = Measure(question.seed, question.stride)
+        measure = Measure(question.seed, question.stride, question.is_seeded)
         found = {
             name: Measured(header, measure.of([rest])) for name, (header, rest) in kept.items()
         }

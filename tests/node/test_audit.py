@@ -13,7 +13,8 @@ from tests.node import cheats
 from tests.node.stripes import TERM, flipped, make
 from tests.support.nodes import free_ports
 from verify.challenge import audit as auditing
-from verify.challenge.messages import Answer, Fault, Group, Question, Stride
+from verify.challenge.messages import Answer, Group, Question, Stride
+from verify.fragments.fault import Fault
 from verify.node import budget
 
 
@@ -45,7 +46,7 @@ def ask(node, numbers=(0,), stride=None):
 def test_sound_nodes_are_covered_in_full(rig, layout):
     made = fill(rig, layout=layout)
     report = audit(rig, pause=pytest.fail)
-    assert (report.coverage, report.damaged, report.uncovered) == (1, [], [])
+    assert (report.coverage, report.damaged, report.uncovered) == (1, (), ())
     assert report.stored_bytes == sum(each.stripe.stored_bytes for each in made)
 
 
@@ -93,14 +94,14 @@ def test_leftovers_of_a_crashed_writer_raise_no_alarm(rig):
     make(11).plant(rig.stores)
     make(1 << 32, commit=True).plant(rig.stores)
     report = audit(rig)
-    assert report.damaged == [] and report.coverage < 1
+    assert report.damaged == () and report.coverage < 1
     assert reasons(report) == {auditing.UNSETTLED, auditing.UNVOUCHED}
 
 
 def test_straggling_write_raises_no_alarm(rig):
     late = fill(rig)[3]
     del rig.stores[2].objects[late.on(2)[1]]
-    assert audit(rig, pause=lambda: late.plant(rig.stores)).damaged == []
+    assert audit(rig, pause=lambda: late.plant(rig.stores)).damaged == ()
 
 
 def test_cleaning_one_node_after_another_raises_no_alarm(rig):
@@ -113,14 +114,14 @@ def test_cleaning_one_node_after_another_raises_no_alarm(rig):
         del doomed[:count]
 
     clean(6)
-    assert audit(rig, pause=clean).damaged == []
+    assert audit(rig, pause=clean).damaged == ()
 
 
 def test_one_node_cannot_frame_others_with_a_stripe_of_its_own_making(rig):
     fill(rig)
     make(-1, layout=Layout("none", 1, 5), placement=tuple(range(6))).plant(rig.stores, [0])
     make(-2, layout=Layout("key", 4, 2), placement=(0, 0, 0, 0, 1, 2)).plant(rig.stores, range(4))
-    assert audit(rig).damaged == []
+    assert audit(rig).damaged == ()
 
 
 def test_volume_with_a_key_cannot_be_audited(rig):
@@ -140,7 +141,7 @@ def test_tiny_fragments_are_reported_as_not_covered(rig):
     fill(rig, 2)
     make(3, 16, commit=True).plant(rig.stores)
     report = audit(rig)
-    assert report.damaged == [] and 0.99 < report.coverage < 1
+    assert report.damaged == () and 0.99 < report.coverage < 1
     assert reasons(report) == {auditing.TOO_SMALL}
 
 

@@ -5,6 +5,7 @@ import pytest
 from backends.node import Refused, wire
 from backends.protocol import BackendError, Exists, StrewfsError
 from dispersal.base.layout import Layout
+from tests.node.asking import retrieve
 from tests.node.stripes import label, make
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import free_ports, node_processes
@@ -13,7 +14,6 @@ from verify.node.agreements import Agreements
 from verify.node.avid import Cluster, Echo, Vote
 from verify.node.peers import Peers, Topic, make_key, read_key
 from verify.node.receipts import Holding
-from verify.node.retrieve import retrieve
 
 LAYOUT = Layout("keyless", 2, 2)
 DIGEST = b"d" * 32

@@ -9,9 +9,9 @@ import pytest
 from backends.node import NodeBackend
 from backends.node.address import parse_address
 from dispersal.base.layout import Layout
+from tests.node.asking import challenge
 from tests.node.stripes import flipped, label, make
 from tests.support.nodes import node_processes
-from verify.challenge import challenge
 
 
 @contextmanager

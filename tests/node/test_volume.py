@@ -9,9 +9,9 @@ from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.fragments.fragment import parse_header, parse_name
+from tests.node.asking import challenge
 from tests.support.nodes import node_processes
 from tests.support.volumes import DEFAULT, LAYOUTS, PASSPHRASE, random_bytes, read_file, write_file
-from verify.challenge import challenge
 from verify.challenge.audit import audit
 
 DATA = random_bytes(3 << 20)
@@ -44,7 +44,7 @@ def test_volume_over_nodes_reads_back_and_passes_challenges(rig, mode):
         assert coders and challenge(coders, rig.backends, os.urandom) == []
         return
     report = audit(rig.auditors, os.urandom, pytest.fail)
-    assert report.damaged == [] and report.coverage > 0.999
+    assert report.damaged == () and report.coverage > 0.999
     objects = rig.stores[2].objects
     largest = max(objects, key=lambda name: len(objects[name]))
     del objects[largest]

@@ -19,8 +19,8 @@ from dispersal.local import volume_file
 from tests.support.mounts import COMMAND, Site, environment, eventually
 from tests.support.volumes import random_bytes, write_file
 from verify.check import verify
+from verify.passes.structure import catch_up
 from verify.report import LEVELS
-from verify.structure import catch_up
 
 NASTY = b"/$(touch pwned)`touch pwned`\n\x1b[2J\xff"
 NASTY_TEXT = r"/$(touch pwned)`touch pwned`\x0a\x1b[2J\xff"

@@ -10,7 +10,7 @@ from dispersal.catalog.storage import Kind
 from dispersal.fragments.fragment import pack_front
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, named, restore, targets
-from verify import sampling
+from verify.passes import sampling
 from verify.report import LEVELS
 
 DOCS = Path(__file__).parents[2] / "docs" / "checking.md"

@@ -12,7 +12,7 @@ from tests.support.volumes import random_bytes
 from tests.verify.harm import check, contents, filled, named, targets
 from verify.node import routes
 from verify.node.routes import Node
-from verify.scrubber import Scrubber
+from verify.scrubbing.scrubber import Scrubber
 
 
 @contextlib.contextmanager
@@ -38,7 +38,7 @@ def test_a_challenge_covers_all_for_little_traffic_and_repair_passes_the_arrival
         assert report.files_at_risk == ("/0",)
         assert check(cluster, "challenge", repair=True).exit_code == 1
         with cluster.open() as volume:
-            assert Scrubber(volume).level == "challenge"
+            assert Scrubber(volume).schedule().level == "challenge"
     assert contents(cluster) == sound
 
 
@@ -46,7 +46,7 @@ def test_a_node_that_replays_answers_is_named_though_its_bytes_are_sound(tmp_pat
     cluster, answer, first_seed = filled(), routes.answer, []
 
     def replaying(backend, question, *rest):
-        if backend is cluster.backends[2]:
+        if backend.url == cluster.backends[2].url:
             first_seed.append(question.seed)
             question = msgspec.structs.replace(question, seed=first_seed[0])
         return answer(backend, question, *rest)

@@ -12,7 +12,7 @@ from tests.support.volumes import DEFAULT, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, targets
 from verify.check import verify
 from verify.ledger import LedgerFile, Turn, read_ledger
-from verify.sampling import SLOTS, Sample
+from verify.passes.sampling import SLOTS, Sample
 
 
 def full_stripes(count):

@@ -5,7 +5,7 @@ import threading
 import pytest
 from msgspec.structs import replace
 
-from dispersal.admin import membership, snapshots
+from dispersal.admin import snapshots
 from dispersal.base.progress import Cancelled
 from dispersal.base.world import Threads
 from dispersal.catalog.storage import Kind
@@ -13,9 +13,9 @@ from dispersal.catalog.view import ROOT
 from dispersal.fragments.fragment import fragment_name
 from tests.support.volumes import LAYOUTS, random_bytes, write_file
 from tests.verify.harm import check, contents, filled, flipped, named, targets
+from verify import batch_requests
 from verify.check import verify
 from verify.report import LEVELS
-from verify.stripes import batch_requests
 
 
 @pytest.mark.parametrize("harm", ["missing", "rotten"])
@@ -157,8 +157,8 @@ def test_a_writers_unsent_stripes_raise_no_alarm():
 def test_commits_on_a_removed_backend_are_no_damage():
     cluster = filled(*LAYOUTS["pool"], files={"/small": b"inline"})
     with cluster.open(write=True) as volume:
-        membership.change_settings(
-            volume, replace(volume.settings, slot_records=volume.settings.slot_records[1:])
+        volume.writer.change_settings(
+            replace(volume.settings, slot_records=volume.settings.slot_records[1:])
         )
     report = check(cluster)
     assert (report.exit_code, report.coverage) == (0, 1)

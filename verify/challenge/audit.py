@@ -2,20 +2,25 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
 from statistics import median_low
 
-from backends.node import NodeBackend
-from backends.protocol import BackendError, StrewfsError
+from backends.node import Computing
+from backends.protocol import Backend, BackendError, StrewfsError
+from dispersal.base.world import World
 from dispersal.fragments.fragment import Stripe
-from verify.challenge import census, parallel
+from dispersal.members.member import Member
+from verify.batch_requests import BatchRequests
+from verify.challenge import census
 from verify.challenge.allowance import allowed_answers
 from verify.challenge.census import Inventory, Look
-from verify.challenge.messages import Described, Fault
+from verify.challenge.messages import Described
 from verify.challenge.rounds import Inquiry, Subject, Suspicion
+from verify.fragments.fault import Fault
+from verify.report import AuditReport, Finding, Uncovered
 
 _MAX_LOOKS = 4
+# Each request has a time-out of its own, and a large node takes many.
+_INVENTORY_S = 24 * 3600.0
 # Below this, a few audits that missed some nodes explain any difference between budgets.
 _TELLING_ALLOWANCE = 32
 
@@ -27,51 +32,33 @@ UNCOMPARED = "too few fragments of its stripe answered to compare them"
 NOT_ASKED = "on a backend that was not given, or did not answer"
 
 
-@dataclass(frozen=True, slots=True)
-class Damaged:
-    # Empty where the answers cannot say which node, and where it is not one object.
-    backend: str
-    object: str
-    problem: str
-    repaired: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class Uncovered:
-    backend: str
-    reason: str
-    fragments: int
-
-
-@dataclass(frozen=True, slots=True)
-class Report:
-    stripes: int
-    stored_bytes: int
-    bytes_read: int
-    coverage: float
-    damaged: list[Damaged]
-    uncovered: list[Uncovered]
-
-
 def audit(
-    nodes: Sequence[NodeBackend], random: Callable[[int], bytes], pause: Callable[[], None]
-) -> Report:
-    """`pause` gives writes and deletes in flight time to end; it is called only on a doubt."""
-    return _Audit(nodes, pause).run(random)
+    nodes: Sequence[Backend], random: Callable[[int], bytes], pause: Callable[[], None]
+) -> AuditReport:
+    """`pause` gives writes and deletes in flight time to end; it is called only on a doubt.
+
+    The nodes' connections are closed at the end.
+    """
+    members = [Member(node.url, node, World()) for node in nodes]
+    try:
+        return _Audit(members, pause).run(random)
+    finally:
+        for member in members:
+            member.close()
 
 
 class _Audit:
-    def __init__(self, nodes: Sequence[NodeBackend], pause: Callable[[], None]) -> None:
+    def __init__(self, nodes: Sequence[Member], pause: Callable[[], None]) -> None:
         self._given = nodes
         self._pause = pause
-        self._nodes: dict[int, NodeBackend] = {}
-        self._damaged: list[Damaged] = []
+        self._nodes: dict[int, Member] = {}
+        self._damaged: list[Finding] = []
         self._uncovered: Counter[tuple[str, str]] = Counter()
         # Fragments that were not there, which proves nothing until a later look.
         self._gaps: list[tuple[Stripe, int]] = []
 
-    def run(self, random: Callable[[int], bytes]) -> Report:
-        volume, look = self._seat()
+    def run(self, random: Callable[[int], bytes]) -> AuditReport:
+        volume, look = self._find_slots()
         stripes = census.vouched(look, volume)
         if any(stripe.layout.secrecy == "key" for stripe in stripes):
             raise StrewfsError(
@@ -84,26 +71,28 @@ class _Audit:
                 + "".join(f"; {each.backend} {each.problem}" for each in self._damaged[:1])
             )
         self._note_strays(stripes, look)
-        inquiry = Inquiry(self._nodes, random, with_shares=False)
+        inquiry = Inquiry(BatchRequests(), self._nodes, random, with_shares=False)
         inquiry.run([self._subject(stripe, look) for stripe in stripes])
         by_id = {(stripe.id, stripe.is_commit): stripe for stripe in stripes}
         for suspicion in inquiry.suspicions:
             self._note(by_id[suspicion.stripe_id, suspicion.is_commit], suspicion, look)
-        missing_bytes = self._judge_gaps(look, census.settled(stripes))
+        self._judge_gaps(look, census.settled(stripes))
+        right = inquiry.confirmed.items()
         payload_bytes = sum(stripe.payload_bytes * stripe.layout.width for stripe in stripes)
-        return Report(
-            stripes=len(stripes),
+        return AuditReport(
+            "challenge",
             stored_bytes=sum(stripe.stored_bytes for stripe in stripes),
-            bytes_read=sum(node.traffic.bytes_read for node in self._given),
-            coverage=(inquiry.checked_bytes + missing_bytes) / payload_bytes,
-            damaged=list(dict.fromkeys(self._damaged)),
-            uncovered=[Uncovered(*key, count) for key, count in sorted(self._uncovered.items())],
+            bytes_read=sum(node.backend.traffic.bytes_read for node in self._given if node.backend),
+            coverage=sum(stripe.payload_bytes * len(its) for stripe, its in right) / payload_bytes,
+            damaged=tuple(dict.fromkeys(self._damaged)),
+            stripes=len(stripes),
+            uncovered=tuple(Uncovered(*key, n) for key, n in sorted(self._uncovered.items())),
         )
 
-    def _seat(self) -> tuple[bytes, Look]:
+    def _find_slots(self) -> tuple[bytes, Look]:
         """The volume that most nodes name, and the node in each of its slots."""
         found, errors = _inventories(self._given)
-        self._damaged += [Damaged(n.url, "", f"cannot be asked: {e}") for n, e in errors.items()]
+        self._damaged += [Finding(n.url, "", f"cannot be asked: {e}") for n, e in errors.items()]
         volumes = Counter(each.volume for each in found.values() if each.volume)
         if not volumes:
             cause = next(iter(errors.values()), "none of them holds a volume's label")
@@ -112,11 +101,11 @@ class _Audit:
         look: dict[int, Inventory] = {}
         for node, each in found.items():
             if each.volume != volume:
-                self._damaged.append(Damaged(node.url, "", "holds no label of this volume"))
+                self._damaged.append(Finding(node.url, "", "holds no label of this volume"))
             elif each.slot in look:
                 pair = (node.url, self._nodes[each.slot].url)
                 self._damaged += [
-                    Damaged(one, "", f"claims the same slot as {other}; one of them is wrong")
+                    Finding(one, "", f"claims the same slot as {other}; one of them is wrong")
                     for one, other in (pair, pair[::-1])
                 ]
             else:
@@ -129,7 +118,7 @@ class _Audit:
         for slot, inventory in look.items():
             url = self._nodes[slot].url
             if slot not in used_slots:
-                self._damaged.append(Damaged(url, "", "claims a slot that no stripe uses"))
+                self._damaged.append(Finding(url, "", "claims a slot that no stripe uses"))
             if strays := sum((slot, name) not in placed for name in inventory.fragments):
                 self._uncovered[url, UNVOUCHED] += strays
 
@@ -160,21 +149,20 @@ class _Audit:
 
     def _note(self, stripe: Stripe, suspicion: Suspicion, look: Look) -> None:
         if suspicion.indices is None:
-            self._damaged.append(Damaged("", stripe.name(0)[:-2] + "*", suspicion.problem))
+            self._damaged.append(Finding("", stripe.name(0)[:-2] + "*", suspicion.problem))
         for index in sorted(suspicion.indices or ()):
-            if suspicion.problem == Fault.WITHHELD.problem:
+            if suspicion.fault == Fault.WITHHELD:
                 self._withheld(stripe, index, census.holders(stripe, look))
-            elif suspicion.problem == Fault.MISSING.problem:
+            elif suspicion.fault == Fault.MISSING:
                 self._gaps.append((stripe, index))
             elif not suspicion.answered:
-                self._damaged.append(Damaged(self._url(stripe, index), "", suspicion.problem))
+                self._damaged.append(Finding(self._url(stripe, index), "", suspicion.problem))
             else:
                 self._blame(stripe, index, suspicion.problem)
 
-    def _judge_gaps(self, first: Look, settled: set[Stripe]) -> int:
-        """Blame the gaps that last, and return the payload that this adds to what was checked."""
+    def _judge_gaps(self, first: Look, settled: set[Stripe]) -> None:
+        """Blame the gaps that last."""
         last, cleaning = self._look_until_quiet(first) if self._gaps else (first, set())
-        missing_bytes = 0
         for stripe, index in self._gaps:
             before, now = census.holders(stripe, first), census.holders(stripe, last)
             slot = stripe.placement[index]
@@ -188,10 +176,8 @@ class _Audit:
             ):
                 present = stripe.name(index) in last[slot].fragments
                 self._blame(stripe, index, "is not its stripe's" if present else "is missing")
-                missing_bytes += stripe.payload_bytes * (index not in before)
             else:
                 self._uncovered[self._url(stripe, index), UNSETTLED] += 1
-        return missing_bytes
 
     def _look_until_quiet(self, look: Look) -> tuple[Look, set[int]]:
         """The last look, and the slots from which fragments were still vanishing."""
@@ -208,20 +194,22 @@ class _Audit:
         return look, shrunk
 
     def _blame(self, stripe: Stripe, index: int, problem: str) -> None:
-        self._damaged.append(Damaged(self._url(stripe, index), stripe.name(index), problem))
+        self._damaged.append(Finding(self._url(stripe, index), stripe.name(index), problem))
 
     def _url(self, stripe: Stripe, index: int) -> str:
         return self._nodes[stripe.placement[index]].url
 
 
 def _inventories(
-    nodes: Sequence[NodeBackend],
-) -> tuple[dict[NodeBackend, Inventory], dict[NodeBackend, BackendError]]:
-    calls = {node: parallel.start(partial(census.take_inventory, node)) for node in nodes}
-    found, errors = {}, {}
-    for node, call in calls.items():
-        try:
-            found[node] = call.result()
-        except BackendError as error:
-            errors[node] = error
-    return found, errors
+    nodes: Sequence[Member],
+) -> tuple[dict[Member, Inventory], dict[Member, BackendError]]:
+    calls = [(node, _take_inventory) for node in nodes]
+    results = BatchRequests().read(calls, dict.fromkeys(nodes, _INVENTORY_S))
+    heard = dict(zip(nodes, results, strict=True))
+    found = {node: each for node, each in heard.items() if isinstance(each, Inventory)}
+    return found, {node: each for node, each in heard.items() if isinstance(each, BackendError)}
+
+
+def _take_inventory(node: Backend) -> Inventory:
+    assert isinstance(node, Computing)
+    return census.take_inventory(node)

@@ -1,6 +1,5 @@
 """A challenge and its answer, and a node's description of its fragments, as they travel."""
 
-import enum
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated
@@ -10,8 +9,16 @@ from blake3 import blake3
 
 from backends.node.wire import Refused, TooLarge
 from dispersal.algebra.fingerprint import FINGERPRINT_BYTES
+from dispersal.algebra.signature import SYMBOL_BYTES
 from dispersal.base.layout import MAX_FRAGMENTS
-from dispersal.fragments.fragment import MAX_PAYLOAD_BYTES, Header, Stripe, fragment_name
+from dispersal.fragments.fragment import (
+    CELL_BYTES,
+    MAX_PAYLOAD_BYTES,
+    Header,
+    Stripe,
+    fragment_name,
+)
+from verify.fragments.fault import Fault
 
 SEED_BYTES = 16
 MAX_CHALLENGED = 8192
@@ -24,37 +31,6 @@ Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_FRAGMENTS)]
 StripeId = Annotated[int, msgspec.Meta(ge=0)]
 
 
-class Fault(enum.IntEnum):
-    """Why a backend left a fragment out of its answer."""
-
-    MISSING = 0
-    UNREADABLE = 1
-    HEADER = 2
-    TOO_NEW = 3
-    MISPLACED = 4
-    LENGTH = 5
-    TABLE = 6
-    CELL = 7
-    WITHHELD = 8
-
-    @property
-    def problem(self) -> str:
-        return _PROBLEMS[self]
-
-
-_PROBLEMS = {
-    Fault.MISSING: "is missing",
-    Fault.UNREADABLE: "cannot be read",
-    Fault.HEADER: "has a damaged header",
-    Fault.TOO_NEW: "was written by a later strewfs",
-    Fault.MISPLACED: "is another fragment under this name",
-    Fault.LENGTH: "has the wrong length",
-    Fault.TABLE: "has a damaged cell table",
-    Fault.CELL: "has a cell that does not match its table",
-    Fault.WITHHELD: "is too small for the audit token, or has used up its answers",
-}
-
-
 class Stride(msgspec.Struct, frozen=True, array_like=True):
     """The two-byte symbols offset, offset + stride, ... of each payload."""
 
@@ -62,8 +38,22 @@ class Stride(msgspec.Struct, frozen=True, array_like=True):
     count: Annotated[int, msgspec.Meta(ge=0, le=MAX_PAYLOAD_BYTES)]
     stride: Annotated[int, msgspec.Meta(ge=1, le=MAX_PAYLOAD_BYTES)]
 
+    @classmethod
+    def over(cls, rows: range) -> "Stride":
+        """Every symbol of these rows."""
+        cell_symbols = CELL_BYTES // SYMBOL_BYTES
+        return cls(rows.start * cell_symbols, len(rows) * cell_symbols, 1)
+
+    @property
+    def rows(self) -> range:
+        """Those that it touches, which may run past a payload's end."""
+        last = self.offset + max(0, self.count - 1) * self.stride
+        return range(
+            self.offset * SYMBOL_BYTES // CELL_BYTES, last * SYMBOL_BYTES // CELL_BYTES + 1
+        )
+
     def symbols_before(self, offset_bytes: int) -> int:
-        return min(self.count, len(range(self.offset, offset_bytes // 2, self.stride)))
+        return min(self.count, len(range(self.offset, offset_bytes // SYMBOL_BYTES, self.stride)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,18 +65,26 @@ class Group:
     stripe_ids: Sequence[int]
 
 
-class Question(msgspec.Struct, frozen=True, array_like=True):
+class Question(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     seed: Annotated[bytes, msgspec.Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
     # Whether the digests of headers take in key shares, which only the owner knows.
     with_shares: bool
-    # None asks for fingerprints.
+    # None asks about whole payloads.
     stride: Stride | None
     # Each id is given as the step from the one before it, and so mostly takes one byte.
     groups: list[tuple[Index, bool, list[int]]]
+    # Asks for the fingerprint of the stride's symbols, in place of their signature. Anyone can
+    # store a signature ahead of time, or craft a collision with it.
+    is_seeded: bool = False
 
     @classmethod
     def of(
-        cls, seed: bytes, with_shares: bool, stride: Stride | None, groups: Iterable[Group]
+        cls,
+        seed: bytes,
+        with_shares: bool,
+        stride: Stride | None,
+        groups: Iterable[Group],
+        is_seeded: bool = False,
     ) -> "Question":
         packed, last = [], 0
         for group in groups:
@@ -95,7 +93,7 @@ class Question(msgspec.Struct, frozen=True, array_like=True):
                 steps.append(stripe_id - last)
                 last = stripe_id
             packed.append((group.index, group.is_commit, steps))
-        return cls(seed, with_shares, stride, packed)
+        return cls(seed, with_shares, stride, packed, is_seeded)
 
     def names(self) -> list[list[str]]:
         """The fragments of each group, if the question is within the limits."""
@@ -117,11 +115,13 @@ class Question(msgspec.Struct, frozen=True, array_like=True):
         return names
 
 
-class Answer(msgspec.Struct, frozen=True, array_like=True):
+class Answer(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     # For each group, its folded fingerprint and the digest of its headers.
     values: bytes
     # The group, the position in it, and what is wrong.
     faults: Annotated[list[tuple[int, int, Fault]], msgspec.Meta(max_length=MAX_CHALLENGED)]
+    # As in the question. An older node does not know that field, and leaves this one out.
+    is_seeded: bool = False
 
 
 class Described(msgspec.Struct, frozen=True, array_like=True):

@@ -6,30 +6,23 @@ Distributed Storage Systems by Communicating a Logarithmic Number of Bits".
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeAlias
 
-from backends.protocol import Backend, BackendError
+from backends.protocol import BackendError, Buffer
+from dispersal.algebra.codes import Code
+from dispersal.algebra.fingerprint import FINGERPRINT_BYTES
 from dispersal.fragments.coder import Coder
-from dispersal.fragments.fragment import Header, Stripe
-from verify.challenge.answering import Measure
+from dispersal.fragments.fragment import CELL_BYTES, Header, Stripe
+from dispersal.members.member import Member
+from verify.batch_requests import BatchRequests
 from verify.challenge.asking import GroupAnswer, Round, Task
-from verify.challenge.messages import (
-    MIN_STRIDED_SYMBOLS,
-    SEED_BYTES,
-    Fault,
-    Group,
-    Stride,
-    headers_digest,
-)
-from verify.challenge.reading import CHUNK_BYTES
+from verify.challenge.messages import SEED_BYTES, Group, Stride, headers_digest
+from verify.fragments.fault import Fault
 
 MAX_FOLDED = 4096
-WRONG_HEADER = "has a header or key share that is not its stripe's"
-WRONG_ANSWER = "answers a challenge wrongly"
-INCOHERENT = "is not coherent, and the answers cannot say which fragment is wrong"
-UNNARROWED = "was among stripes that failed a challenge, and its own answer was withheld"
-UNANSWERED = "was not answered for"
+_MISMATCHES = (Fault.WRONG_ANSWER, Fault.WRONG_HEADER, Fault.INCOHERENT, Fault.UNNARROWED)
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,10 +30,22 @@ class Suspicion:
     stripe_id: int
     # None where the stripe is incoherent and the answers cannot say who is wrong.
     indices: frozenset[int] | None
-    problem: str
+    fault: Fault
     is_commit: bool = False
-    # False where a backend gave no answer, which says nothing about its fragment.
-    answered: bool = True
+    # Why a backend gave no answer, which says nothing about its fragment.
+    error: BackendError | None = None
+    # By index, whether the answer that was given is the right one for a given payload.
+    answers: Mapping[int, Callable[[Buffer], bool]] = field(default_factory=dict)
+    # The wrong answer was about several stripes, this one first, and each passed when asked again.
+    is_past: bool = False
+
+    @property
+    def answered(self) -> bool:
+        return self.error is None
+
+    @property
+    def problem(self) -> str:
+        return self.fault.problem + (f": {self.error}" if self.error else "")
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +59,10 @@ class Subject:
     # Whom the last failed challenge over this stripe and others pointed at.
     doubted: frozenset[int] | None = frozenset()
 
+    @property
+    def code(self) -> Code:
+        return self.coder.code if self.coder else self.stripe.layout.code()
+
     def header(self, index: int) -> Header:
         return self.coder.header(index) if self.coder else Header(self.stripe, index, b"")
 
@@ -63,50 +72,35 @@ Batch: TypeAlias = list[Subject]
 Family: TypeAlias = list[Batch]
 
 
-def challenge(
-    coders: Sequence[Coder],
-    backends: Mapping[int, Backend],
-    random: Callable[[int], bytes],
-    stride: Stride | None = None,
-) -> list[Suspicion]:
-    """Check every byte that the backends, given by slot, hold of these stripes.
-
-    With `stride` the answers cover those symbols alone. A stripe with no fragment to spare
-    among the backends gets only each fragment's own checks. It may be suspected more than once.
-    """
-    subjects = []
-    for coder in coders:
-        online = (index for index, slot in enumerate(coder.stripe.placement) if slot in backends)
-        subjects.append(Subject(coder.stripe, coder, frozenset(online)))
-    inquiry = Inquiry(backends, random, with_shares=True, stride=stride)
-    inquiry.run(subjects)
-    return inquiry.suspicions
-
-
-def draw_stride(payload_bytes: int, random: Callable[[int], bytes]) -> Stride:
-    """A sample that runs from end to end of payloads of this size."""
-    symbol_count = payload_bytes // 2
-    stride = 1 + int.from_bytes(random(8)) % max(1, symbol_count // MIN_STRIDED_SYMBOLS)
-    count = max(MIN_STRIDED_SYMBOLS, -(-symbol_count // stride))
-    return Stride(int.from_bytes(random(8)) % stride, count, stride)
+@dataclass(frozen=True, slots=True)
+class _FailedFold:
+    asked: Round
+    batch: Batch
+    heard: Mapping[int, GroupAnswer]
 
 
 class Inquiry:
-    """Rounds of challenges, each with a new seed, until every stripe is cleared or suspected."""
+    """Rounds of challenges, each with a new seed, until every stripe is cleared or suspected.
+
+    With `stride` the answers cover those symbols alone. A stripe with no fragment to spare gets
+    only each fragment's own checks. It may be suspected more than once.
+    """
 
     def __init__(
         self,
-        backends: Mapping[int, Backend],
+        requests: BatchRequests,
+        members: Mapping[int, Member],
         random: Callable[[int], bytes],
         *,
         with_shares: bool,
         stride: Stride | None = None,
     ) -> None:
         self.suspicions: list[Suspicion] = []
-        # Payload that was compared with other fragments, or found damaged.
-        self.checked_bytes = 0
-        self._backends = backends
+        # By stripe, the fragments whose answers were compared with others and were right.
+        self.confirmed: dict[Stripe, frozenset[int]] = {}
+        self._requests, self._members = requests, members
         self._random, self._with_shares, self._stride = random, with_shares, stride
+        self._failed_folds: list[_FailedFold] = []
 
     def run(self, subjects: Iterable[Subject]) -> None:
         families = [[batch] for batch in _batches(subjects)]
@@ -120,78 +114,122 @@ class Inquiry:
                 # Where both halves fail the damage is wide, and more halving only reads it again.
                 narrowed += (_split(left, singly=len(unsettled) > 1) for left in unsettled)
             families = narrowed
+        self._account_for_folds()
 
     def _hear(self, asked: Round, batches: Sequence[Batch]) -> list[dict[int, GroupAnswer]]:
         """For each batch, what was said by index."""
-        tasks: dict[int, list[Task]] = defaultdict(list)
-        numbers: dict[int, list[int]] = defaultdict(list)
+        tasks: dict[Member, list[Task]] = defaultdict(list)
+        numbers: dict[Member, list[int]] = defaultdict(list)
         for number, batch in enumerate(batches):
             first, ids = batch[0], [subject.stripe.id for subject in batch]
-            payload_bytes = sum(subject.stripe.payload_bytes for subject in batch)
+            read_bytes = sum(self._bytes_to_read(subject.stripe) for subject in batch)
             for index in sorted(first.indices):
-                slot = first.stripe.placement[index]
-                tasks[slot].append(Task(Group(index, first.stripe.is_commit, ids), payload_bytes))
-                numbers[slot].append(number)
+                member = self._members[first.stripe.placement[index]]
+                tasks[member].append(Task(Group(index, first.stripe.is_commit, ids), read_bytes))
+                numbers[member].append(number)
         heard: list[dict[int, GroupAnswer]] = [{} for _ in batches]
-        for slot, result in asked.ask(tasks, self._backends).items():
-            for at, (number, task) in enumerate(zip(numbers[slot], tasks[slot], strict=True)):
+        for member, result in asked.ask(self._requests, tasks).items():
+            for at, (number, task) in enumerate(zip(numbers[member], tasks[member], strict=True)):
+                index = task.group.index
                 if isinstance(result, BackendError):
-                    for subject in batches[number]:
-                        self._suspect(subject, [task.group.index], f"{UNANSWERED}: {result}", False)
+                    silence = _suspicion(batches[number][0], [index], Fault.of_silence(result))
+                    self.suspicions += (
+                        replace(silence, stripe_id=stripe_id, error=result)
+                        for stripe_id in task.group.stripe_ids
+                    )
                 else:
-                    heard[number][task.group.index] = result[at]
+                    heard[number][index] = result[at]
         return heard
+
+    def _bytes_to_read(self, stripe: Stripe) -> int:
+        limit = len(self._stride.rows) * CELL_BYTES if self._stride else stripe.payload_bytes
+        return min(limit, stripe.payload_bytes)
 
     def _judge(self, asked: Round, batch: Batch, heard: Mapping[int, GroupAnswer]) -> Batch:
         """Note what is now known, and return what must be asked again in smaller parts."""
         left = [self._less_faults(subject, at, heard) for at, subject in enumerate(batch)]
-        if any(0 < len(said.faults) < len(batch) for said in heard.values()):
+        if any(0 < len(answer.faults) < len(batch) for answer in heard.values()):
             # A fold that leaves out some stripes cannot be compared with the others.
             return [subject for subject in left if subject.indices]
-        first, measure = left[0], Measure(asked.seed, asked.stride)
-        strangers, shares = set(), {}
-        for index in sorted(first.indices):
-            headers = (subject.header(index) for subject in batch)
-            if (
-                headers_digest(asked.seed, headers, asked.with_shares)
-                == heard[index].headers_digest
-            ):
-                shares[index] = _unblinded(first, index, heard[index].value, measure)
-            else:
-                strangers.add(index)
-        code = first.coder.code if first.coder else first.stripe.layout.code()
-        liars = frozenset[int]() if code.coherent(shares) else code.locate(shares)
+        first = left[0]
+        strangers = {i for i in first.indices if not _fits_headers(asked, batch, i, heard[i])}
+        shares = {
+            index: _unblinded(asked, first, index, heard[index].value)
+            for index in sorted(first.indices - strangers)
+        }
+        liars = frozenset[int]() if first.code.coherent(shares) else first.code.locate(shares)
         if len(batch) > 1 and (strangers or liars != frozenset()):
             doubted = None if liars is None else liars | strangers
-            return [replace(subject, doubted=doubted) for subject in left]
+            left = [replace(subject, doubted=doubted) for subject in left]
+            self._failed_folds.append(_FailedFold(asked, left, heard))
+            return left
         if strangers:
-            self._suspect(first, strangers, WRONG_HEADER)
+            self.suspicions.append(_suspicion(first, strangers, Fault.WRONG_HEADER))
         if liars != frozenset():
-            self._suspect(first, liars, WRONG_ANSWER if liars else INCOHERENT)
-        compared = len(strangers) + (len(shares) if code.redundancy(shares) else 0)
-        self.checked_bytes += compared * sum(subject.stripe.payload_bytes for subject in batch)
+            found = _suspicion(first, liars, Fault.WRONG_ANSWER if liars else Fault.INCOHERENT)
+            answers = {i: partial(_is_right, asked, heard[i].value) for i in shares}
+            self.suspicions.append(replace(found, answers=answers))
+        if liars is not None and first.code.redundancy(right := frozenset(shares) - liars):
+            self.confirmed.update((subject.stripe, right) for subject in batch)
         return []
 
     def _less_faults(
         self, subject: Subject, position: int, heard: Mapping[int, GroupAnswer]
     ) -> Subject:
-        faults = {i: said.faults[position] for i, said in heard.items() if position in said.faults}
+        faults = {i: each.faults[position] for i, each in heard.items() if position in each.faults}
         doubted = subject.doubted
         for index, fault in faults.items():
-            # The owner's token has no budget, so to the owner this is a refusal like any other.
-            self._suspect(subject, [index], fault.problem, fault != Fault.WITHHELD)
-            if fault != Fault.WITHHELD:
-                self.checked_bytes += subject.stripe.payload_bytes
-            elif doubted is None or index in doubted:
-                self._suspect(subject, doubted and [index], UNNARROWED)
+            self.suspicions.append(_suspicion(subject, [index], fault))
+            if fault == Fault.WITHHELD and (doubted is None or index in doubted):
+                self.suspicions.append(_suspicion(subject, doubted and [index], Fault.UNNARROWED))
                 doubted = doubted or frozenset()
         return Subject(subject.stripe, subject.coder, frozenset(heard.keys() - faults), doubted)
 
-    def _suspect(
-        self, subject: Subject, indices: Iterable[int] | None, problem: str, answered: bool = True
-    ) -> None:
-        stripe, who = subject.stripe, None if indices is None else frozenset(indices)
-        self.suspicions.append(Suspicion(stripe.id, who, problem, stripe.is_commit, answered))
+    def _account_for_folds(self) -> None:
+        """A wrong answer stands even if every later one was right, or guessing would be free."""
+        explained = {each.stripe_id for each in self.suspicions if each.fault in _MISMATCHES}
+        for fold in reversed(self._failed_folds):
+            first = fold.batch[0]
+            if explained.isdisjoint(subject.stripe.id for subject in fold.batch):
+                explained.add(first.stripe.id)
+                liars = first.doubted or self._liars_in(fold)
+                found = _suspicion(first, liars, Fault.WRONG_ANSWER if liars else Fault.INCOHERENT)
+                self.suspicions.append(replace(found, is_past=True))
+
+    def _liars_in(self, fold: _FailedFold) -> frozenset[int] | None:
+        """Coherent answers about each stripe, under the fold's seed, show the right fold."""
+        measure, first = fold.asked.measure, fold.batch[0]
+        singles = self._hear(fold.asked, [[subject] for subject in fold.batch])
+        parts: dict[int, list[list[bytes]]] = defaultdict(list)
+        for subject, heard in zip(fold.batch, singles, strict=True):
+            values = {index: each.value for index, each in heard.items() if not each.faults}
+            if values.keys() != first.indices or not first.code.coherent(values):
+                return None
+            gap = [bytes(FINGERPRINT_BYTES)] * (
+                measure.value_count(subject.stripe.payload_bytes) - 1
+            )
+            for index, value in values.items():
+                parts[index].append([value, *gap])
+        # Folding folds multiplies by the fold's point once more, so the other side gets that too.
+        wrong = (
+            i for i in parts if measure.fold(parts[i]) != measure.fold([[fold.heard[i].value]])
+        )
+        return frozenset(wrong) or None
+
+
+def _suspicion(subject: Subject, indices: Iterable[int] | None, fault: Fault) -> Suspicion:
+    who = None if indices is None else frozenset(indices)
+    return Suspicion(subject.stripe.id, who, fault, subject.stripe.is_commit)
+
+
+def _fits_headers(asked: Round, batch: Batch, index: int, answer: GroupAnswer) -> bool:
+    headers = (subject.header(index) for subject in batch)
+    return headers_digest(asked.seed, headers, asked.with_shares) == answer.headers_digest
+
+
+def _is_right(asked: Round, value: bytes, payload: Buffer) -> bool:
+    view = memoryview(payload)
+    return asked.measure.expected(len(view), lambda at, size: view[at : at + size]) == value
 
 
 def _batches(subjects: Iterable[Subject]) -> list[Batch]:
@@ -216,12 +254,12 @@ def _split(subjects: Batch, singly: bool) -> Family:
     return _batches(subjects[:middle]) + _batches(subjects[middle:])
 
 
-def _unblinded(subject: Subject, index: int, value: bytes, measure: Measure) -> bytes:
+def _unblinded(asked: Round, subject: Subject, index: int, value: bytes) -> bytes:
     """Blinding adds a keystream to the payload, and so the keystream's answer to the answer."""
-    coder, size = subject.coder, subject.stripe.payload_bytes
+    coder = subject.coder
     if coder is None or not coder.is_blinded(index):
         return value
-    starts = range(0, size, CHUNK_BYTES)
-    keystream = (coder.blind(index, at, bytes(min(CHUNK_BYTES, size - at))) for at in starts)
-    mask = measure.fold([measure.of(keystream)])
+    mask = asked.measure.expected(
+        subject.stripe.payload_bytes, lambda at, size: coder.blind(index, at, bytes(size))
+    )
     return bytes(a ^ b for a, b in zip(value, mask, strict=True))

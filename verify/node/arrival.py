@@ -3,8 +3,8 @@
 from backends.node.wire import Refused
 from dispersal.fragments.crosscheck import has_cross_checksum, is_consistent
 from dispersal.fragments.fragment import Header
-from verify.challenge.messages import Fault
-from verify.challenge.reading import Faulty, check_cells, check_front
+from verify.fragments.checker import Faulty, check_cells, check_front
+from verify.fragments.fault import Fault
 
 
 def check_arrival(name: str, data: memoryview, proof: bytes) -> Header:

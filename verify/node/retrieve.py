@@ -2,16 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from concurrent.futures import as_completed
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from backends.node import NodeBackend
-from backends.protocol import BackendError, Buffer, StrewfsError
+from backends.node import Computing, Refused
+from backends.protocol import Absent, Backend, Buffer, StrewfsError, Unreadable
 from dispersal.fragments.crosscheck import is_consistent
 from dispersal.fragments.fragment import MAX_PAYLOAD_BYTES, Stripe
-from verify.challenge import parallel
+from dispersal.members.member import Member
+from verify.batch_requests import BatchRequests
 from verify.node.peers import Topic
 from verify.node.receipts import Holding, Receipt
 
@@ -20,6 +20,10 @@ _TIMEOUT_S = 30.0
 
 class NotRetrievable(StrewfsError):
     """So far too few nodes have agreed, or have answered."""
+
+
+class NoPeers(NotRetrievable):
+    """Every node that answered runs without peers."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,12 +37,14 @@ class Retrieved:
     stripe: Stripe
     # The k data columns as stored: ciphertext, unless the volume has no secrecy.
     columns: list[bytes]
+    # The nodes, by their place in the question, that name another outcome than the agreed one.
+    dissenters: frozenset[int] = frozenset()
 
 
 def conclude(testimonies: Mapping[int, Testimony], faults: int) -> Retrieved | None:
     """From one testimony for each node so far; None until they suffice. Reads nothing."""
     claims = Counter(each.receipt.agreed for each in testimonies.values())
-    agreed = next((digest for digest, count in claims.items() if digest and count > faults), None)
+    agreed = next((digest for digest, n in claims.most_common() if digest and n > faults), None)
     chosen: Holding | None = None
     shares = {}
     for each in testimonies.values():
@@ -51,32 +57,43 @@ def conclude(testimonies: Mapping[int, Testimony], faults: int) -> Retrieved | N
     if chosen is None or len(shares) < chosen.stripe.layout.needed:
         return None
     layout = chosen.stripe.layout
-    return Retrieved(chosen.stripe, list(map(bytes, layout.code().decode(shares, range(layout.k)))))
+    columns = list(map(bytes, layout.code().decode(shares, range(layout.k))))
+    others = (at for at, each in testimonies.items() if each.receipt.agreed not in (None, agreed))
+    return Retrieved(chosen.stripe, columns, frozenset(others))
 
 
-def retrieve(nodes: Sequence[NodeBackend], topic: Topic, faults: int) -> Retrieved:
-    """Returns as soon as enough nodes have answered, so a hung one delays nothing."""
-    calls = {parallel.start(partial(_ask, node, topic)): at for at, node in enumerate(nodes)}
-    testimonies = {}
-    with suppress(TimeoutError):
-        for call in as_completed(calls, 2 * _TIMEOUT_S):
-            with suppress(BackendError):
-                testimonies[calls[call]] = call.result()
-                if retrieved := conclude(testimonies, faults):
-                    return retrieved
+def retrieve(
+    requests: BatchRequests,
+    nodes: Sequence[Member],
+    topic: Topic,
+    faults: int,
+    payloads: Mapping[Member, Buffer] | None = None,
+) -> Retrieved:
+    """`payloads` are those that have been read already, and are not read again."""
+    known = payloads or {}
+    results = requests.read([(node, partial(_ask, topic, known.get(node))) for node in nodes])
+    testimonies = {at: each for at, each in enumerate(results) if isinstance(each, Testimony)}
+    if retrieved := conclude(testimonies, faults):
+        return retrieved
+    if not testimonies and None in results:
+        raise NoPeers("the nodes agree on nothing, as they were started without --peers")
     raise NotRetrievable(
         f"stripe {topic.stripe_id:016x} is not agreed on and held by enough of the "
         f"{len(testimonies)} nodes that answered; bring more nodes up"
     )
 
 
-def _ask(node: NodeBackend, topic: Topic) -> Testimony:
-    receipt = node.compute("receipt", topic, Receipt, _TIMEOUT_S)
-    if (holding := receipt.holding) and 0 < holding.stripe.payload_bytes <= MAX_PAYLOAD_BYTES:
+def _ask(topic: Topic, payload: Buffer | None, node: Backend) -> Testimony | None:
+    """None from a node without peers."""
+    assert isinstance(node, Computing)
+    try:
+        receipt = node.compute("receipt", topic, Receipt, _TIMEOUT_S)
+    except Refused:
+        return None
+    holding = receipt.holding
+    if payload is None and holding and 0 < holding.stripe.payload_bytes <= MAX_PAYLOAD_BYTES:
         stripe = holding.stripe
-        with suppress(BackendError):
-            piece = node.get(
-                stripe.name(holding.index), stripe.payload_offset, stripe.payload_bytes
-            )
-            return Testimony(receipt, piece.data)
-    return Testimony(receipt)
+        with suppress(Absent, Unreadable):
+            name = stripe.name(holding.index)
+            payload = node.get(name, stripe.payload_offset, stripe.payload_bytes).data
+    return Testimony(receipt, payload or b"")

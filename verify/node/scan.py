@@ -4,7 +4,7 @@ Schwarz, "Algebraic Signatures for Scalable Distributed Data Structures"."""
 from backends.node.wire import MAX_CANDIDATES, Candidates
 from backends.protocol import Backend
 from dispersal.algebra import signature
-from verify.challenge.reading import Faulty, StoredFragment
+from verify.fragments.checker import Faulty, StoredFragment
 
 # Bounds the matches held at once where every window is one, as in a run of zeros.
 _STEP_BYTES = 256 << 10

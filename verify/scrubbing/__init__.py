@@ -1,1 +1,1 @@
-"""The scrubber's parts: its pace, its prompt healing, and how it tells the outside world."""
+"""The scrubber: when it checks, how fast, at what cost, and how it tells of damage."""

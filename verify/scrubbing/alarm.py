@@ -1,13 +1,10 @@
 """Running the operator's command when damage is found."""
 
 import contextlib
-import json
 import logging
 import os
 import signal
 import subprocess
-
-from verify.report import Report
 
 log = logging.getLogger(__name__)
 
@@ -15,9 +12,8 @@ PATIENCE_S = 300.0
 _STDERR = 2
 
 
-def raise_alarm(command: str, report: Report) -> None:
+def run_command(command: str, report_json: bytes) -> None:
     """The shell sees `command` alone. Names from the volume travel only as JSON on its input."""
-    text = json.dumps(report.as_json()).encode() + b"\n"
     try:
         child = subprocess.Popen(
             command, shell=True, stdin=subprocess.PIPE, stdout=_STDERR, start_new_session=True
@@ -27,7 +23,7 @@ def raise_alarm(command: str, report: Report) -> None:
         return
     with child:
         try:
-            child.communicate(text, PATIENCE_S)
+            child.communicate(report_json, PATIENCE_S)
         except subprocess.TimeoutExpired:
             log.error("the --on-damage command was stopped after %.0f s", PATIENCE_S)
         else:

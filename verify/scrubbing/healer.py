@@ -1,18 +1,22 @@
 """Promptly healing what an open volume has noted as damaged or owed."""
 
+import threading
 from dataclasses import dataclass
 from itertools import islice
 
 from dispersal.assembly.volume import Volume
 from dispersal.fragments.fragment import Stripe
+from dispersal.local.jobs import RunningJob
 from dispersal.members.member import Member
-from verify import structure
-from verify.inspection import Inspection, Method
+from verify.batch_requests import BatchRequests
 from verify.ledger import LedgerFile, ledger_version, recall_damage
+from verify.passes import structure
+from verify.passes.inspection import Inspection, Method
+from verify.passes.recorder import Recorder
+from verify.passes.sampling import in_shard
+from verify.passes.tally import Tally, costs
+from verify.repair.stripe_repairer import StripeRepairer
 from verify.report import Report
-from verify.sampling import in_shard
-from verify.scrubbing.pace import Pace
-from verify.tally import Tally, costs
 
 FIRST_RETRY_S = 30.0
 LAST_RETRY_S = 6 * 3600.0
@@ -32,7 +36,10 @@ class _Attempt:
 
 
 class Healer:
-    def __init__(self, volume: Volume, ledger: LedgerFile, shard: tuple[int, int]) -> None:
+    def __init__(
+        self, volume: Volume, ledger: LedgerFile, shard: tuple[int, int], stop: threading.Event
+    ) -> None:
+        self._stop = stop
         self._volume = volume
         self._ledger = ledger
         self._shard = shard
@@ -41,8 +48,11 @@ class Healer:
         self._remembered = set[int]()
         self._ready = frozenset[Member]()
         self._quiet_until = self._labels_at = 0.0
+        # One job spans the rounds, until nothing more is due.
+        self._job = RunningJob(volume.state.directory, "repair")
+        self._healed_bytes = self._owed_bytes = 0
 
-    def step(self, method: Method, pace: Pace, name_files: bool) -> Report | None:
+    def step(self, method: Method, name_files: bool) -> Report | None:
         """One round, the most endangered first. None if it has nothing new to tell.
 
         It makes no request while nothing is noted.
@@ -50,22 +60,38 @@ class Healer:
         volume = self._volume
         self._follow_ledger()
         due, labels_due = self._due(), self._labels_due()
+        if not due:
+            self.close_job()
         if not (due or labels_due):
             return None
-        pace.begin()
         tally = Tally(volume, costs(volume))
+        recorder = Recorder(volume, tally, self._ledger)
         if labels_due:
-            tally.findings += structure.check_labels(volume, repair=True)
-        inspection = Inspection(volume, method, tally, self._ledger, pace.stop)
+            recorder.labels(structure.check_labels(volume, repair=True))
+        requests = BatchRequests(volume.backend_set.failed, self._stop, method.lanes)
+        repairer = StripeRepairer(volume.damage, requests)
+        inspection = Inspection(volume, method, requests, repairer, recorder)
         is_news = any(stripe.id not in self._attempts for stripe in due)
         for stripe in due:
             inspection.suspect(stripe)
         try:
-            inspection.recheck_suspects()
+            inspection.recheck_suspects(self._show_progress)
+        except BaseException:
+            self.close_job()
+            raise
         finally:
             self.put_off(due)
         report = tally.report(method.level, True, None, name_files)
         return report if is_news or any(found.repaired for found in report.damaged) else None
+
+    def close_job(self) -> None:
+        self._job.close()
+        self._healed_bytes = 0
+
+    def _show_progress(self, step: str, done_bytes: int, round_bytes: int) -> None:
+        self._job(step, self._healed_bytes + done_bytes, self._healed_bytes + self._owed_bytes)
+        if done_bytes == round_bytes:
+            self._healed_bytes += round_bytes
 
     def _follow_ledger(self) -> None:
         """What another process has found needs healing, and what it has healed a second look."""
@@ -88,6 +114,7 @@ class Healer:
         if ready == self._ready and now < self._quiet_until:
             return []
         self._ready, noted = ready, volume.damage.stripes()
+        self._owed_bytes = sum(stripe.stored_bytes for stripe in noted)
         self._attempts = {s.id: self._attempts[s.id] for s in noted if s.id in self._attempts}
         due = list(
             islice((stripe for stripe in noted if self._is_due(stripe, now)), _ROUND_STRIPES)

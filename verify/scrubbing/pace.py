@@ -1,39 +1,36 @@
-"""Holding background work to a rate, and keeping it out of the foreground's way."""
+"""Holding a pass to a rate, and keeping it out of the way of programs."""
 
-import threading
-import time
 from collections.abc import Callable
 
-from dispersal.base.progress import Cancelled
+import trio
 
 _GLANCE_S = 0.25
 # A mount that is never idle is still checked, though slowly.
 MAX_YIELD_S = 10.0
 
 
-class Pace:
-    """A rate of 0 sets no limit."""
+async def give_way(is_busy: Callable[[], bool], patience_s: float = MAX_YIELD_S) -> None:
+    with trio.move_on_after(patience_s):
+        while is_busy():
+            await trio.sleep(_GLANCE_S)
 
-    def __init__(
-        self, bytes_per_s: int, stop: threading.Event, is_busy: Callable[[], bool]
-    ) -> None:
-        self.stop = stop
+
+class Pace:
+    """A rate of 0 sets no limit. The pass gives way to programs for `slack_s` in all."""
+
+    def __init__(self, bytes_per_s: int, is_busy: Callable[[], bool], slack_s: float) -> None:
         self._bytes_per_s = bytes_per_s
         self._is_busy = is_busy
-        self._since = time.monotonic()
+        self._slack_s = slack_s
+        self._since = trio.current_time()
 
-    def begin(self) -> None:
+    async def begin(self) -> None:
         """Before each step. Time spent idle earns no burst."""
-        deadline = time.monotonic() + MAX_YIELD_S
-        self._rest(0)
-        while self._is_busy() and time.monotonic() < deadline:
-            self._rest(_GLANCE_S)
-        self._since = time.monotonic()
+        before = trio.current_time()
+        await give_way(self._is_busy, max(0, min(MAX_YIELD_S, self._slack_s)))
+        self._since = trio.current_time()
+        self._slack_s -= self._since - before
 
-    def pay(self, cost_bytes: int) -> None:
+    async def pay(self, cost_bytes: int) -> None:
         if self._bytes_per_s:
-            self._rest(self._since + cost_bytes / self._bytes_per_s - time.monotonic())
-
-    def _rest(self, seconds: float) -> None:
-        if self.stop.wait(max(0, seconds)):
-            raise Cancelled
+            await trio.sleep_until(self._since + cost_bytes / self._bytes_per_s)

@@ -1,1 +1,1 @@
-"""Checking and healing stripes, one at a time or in batches."""
+"""Checking stripes, cheaply in batches or wholly one at a time. Writes nothing."""

@@ -1,7 +1,6 @@
 """The ranges of a stripe's plaintext that can prove themselves, and how each does."""
 
 import threading
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,8 @@ from dispersal.assembly.volume import Volume
 from dispersal.catalog import consistency
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.catalog.view import Page
-from dispersal.commits.checkpoint import Chunk, read_manifest
+from dispersal.commits.checkpoint import Chunk
+from dispersal.commits.checkpoint_index import ChunkIndex
 from dispersal.stripes.record import is_sealed
 
 
@@ -26,9 +26,9 @@ class Claim:
 class Claims:
     def __init__(self, volume: Volume) -> None:
         self._volume = volume
+        self._chunks = ChunkIndex(volume.reader)
+        # Guards `_chunks`, which the examining threads share.
         self._lock = threading.Lock()
-        self._manifest_id = 0
-        self._chunks: dict[int, set[Chunk]] = {}
 
     def of(self, row: StripeRow) -> list[Claim] | None:
         """None if they are in a manifest that cannot be read.
@@ -54,16 +54,11 @@ class Claims:
     def _is_page(self, page: Page, stored: memoryview) -> bool:
         return self._volume.pages.decode(page, stored) is not None
 
-    def _chunks_in(self, stripe_id: int) -> set[Chunk]:
+    def _chunks_in(self, stripe_id: int) -> list[Chunk]:
+        """Of either checkpoint that is kept."""
         with self._lock:
             checkpoint = self._volume.catalog.checkpoint
-            if checkpoint is not None and checkpoint.manifest.stripe.id != self._manifest_id:
-                self._chunks = defaultdict(set)
-                if (manifest := read_manifest(self._volume.reader, checkpoint)) is not None:
-                    self._manifest_id = checkpoint.manifest.stripe.id
-                    for chunk in manifest.chunks:
-                        self._chunks[chunk.stripe_id].add(chunk)
-            return self._chunks.get(stripe_id, set())
+            return self._chunks.chunks_in(checkpoint, stripe_id) if checkpoint else []
 
 
 def _is_chunk(chunk: Chunk, stored: memoryview) -> bool:

@@ -9,10 +9,10 @@ from dispersal.fragments.coder import Coder
 from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from dispersal.stripes.read import spans
 from dispersal.stripes.salvage import Cell, recover
-from verify.stripes import verdict
 from verify.stripes.claims import Claim
 from verify.stripes.copies import Copy
 from verify.stripes.rows import Fact, Row, decide_row, determines_all, is_self_evident
+from verify.stripes.verdict import Doubt
 
 Cells = Mapping[int, Mapping[int, Cell]]
 
@@ -26,7 +26,7 @@ class Diagnosis:
     # Fragments with a cell that passes its own checksum and is wrong.
     liars: frozenset[int] = frozenset()
     lost: Sequence[Claim] = field(default_factory=list)
-    doubt: str = ""
+    doubt: Doubt | None = None
 
 
 def diagnose(
@@ -34,7 +34,7 @@ def diagnose(
 ) -> Diagnosis:
     """Without `form_data`, digests are used only where the shares cannot check one another."""
     code = coder.code
-    whole = {i: coder.blind(i, 0, copy.payload) for i, copy in copies.items() if not copy.fault}
+    whole = {i: coder.blind(i, 0, copy.payload) for i, copy in copies.items() if copy.is_whole}
     if not form_data and is_self_evident(code, whole):
         return Diagnosis(whole)
     cells: dict[int, dict[int, Cell]] = {row: {} for row in range(coder.stripe.cell_count)}
@@ -50,7 +50,7 @@ def diagnose(
         if all(is_self_evident(code, shares) for shares in checked):
             words = [code.rebuild(shares, range(code.width)) for shares in checked]
             return Diagnosis(dict(enumerate(map(b"".join, zip(*words, strict=True)))))
-    faulty = {index for index, copy in copies.items() if copy.fault}
+    faulty = {index for index, copy in copies.items() if not copy.is_whole}
     return _row_by_row(coder, cells, rows, claims, faulty)
 
 
@@ -91,11 +91,11 @@ def _row_by_row(
         for index in range(code.width)
         if all(index in row.checked for row in open_rows)
     }
-    doubt = ""
+    doubt = None
     if not all(code.coherent(row.among(row.checked)) for row in open_rows):
-        doubt = verdict.INCOHERENT
+        doubt = Doubt.INCOHERENT
     elif lost and all(determines_all(code, row.checked) for row in open_rows):
-        doubt = verdict.UNDECODABLE
+        doubt = Doubt.UNDECODABLE
     return Diagnosis(shares, not (open_rows or lost), _liars(rows, words), lost, doubt)
 
 

@@ -1,106 +1,82 @@
-"""The cheap looks: signature tables, sampled rows and fresh challenges.
+"""Reading signature tables and sampled rows, and comparing them here.
 
 The signatures of a stripe's fragments form a codeword of its code, and decoding it points at a
 liar: section 3 of "Store, Forget, and Check".
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from backends.protocol import BackendError, Buffer
+from blake3 import blake3
+
+from backends.protocol import Backend, BackendError, Buffer
 from dispersal.algebra.signature import signatures
 from dispersal.fragments.coder import Coder
-from dispersal.fragments.fragment import CELL_BYTES
-from dispersal.members.backend_set import BackendSet
-from dispersal.members.member import Member
-from verify.stripes.batch_requests import BackendCall, BatchRequests
-from verify.stripes.copies import FragmentSample, sample_fragment
-from verify.stripes.verdict import MISSING, Verdict
-
-BY_SIGNATURES = "its signatures"
-BY_SAMPLE = "its sampled cells"
-BY_CHALLENGE = "the answers to a challenge"
+from dispersal.fragments.fragment import CELL_BYTES, Header
+from verify.batch_requests import BackendCall, BatchRequests
+from verify.fragments.checker import Faulty, StoredFragment
+from verify.fragments.fault import Fault
+from verify.stripes.subject import Subject
+from verify.stripes.verdict import Doubt, Verdict
 
 
 @dataclass(frozen=True, slots=True)
-class Subject:
-    coder: Coder
-    # By index, the backends to ask.
-    holders: Mapping[int, Member]
-    # The rows to read.
-    rows: Sequence[int] = ()
+class _Sample:
+    signatures: bytes
+    cells: Sequence[Buffer]
+
+    def digest(self) -> bytes:
+        return blake3(b"".join([self.signatures, *self.cells])).digest()
 
 
 def screen(requests: BatchRequests, subjects: Sequence[Subject]) -> list[Verdict]:
-    calls: list[BackendCall[FragmentSample]] = [
-        (member, partial(sample_fragment, subject.coder.header(index), subject.rows))
+    """One request for each fragment's header and table, and one for each sampled cell."""
+    calls: list[BackendCall[_Sample | Fault]] = [
+        (member, partial(_sample, subject.coder.header(index), subject.rows))
         for subject in subjects
         for index, member in subject.holders.items()
     ]
-    answers = iter(requests.read(calls))
-    verdicts = []
-    for subject in subjects:
-        heard = {
-            i: got for i in subject.holders if isinstance(got := next(answers), FragmentSample)
-        }
-        verdicts.append(_judge(subject, heard))
-    return verdicts
+    results = iter(requests.read(calls))
+    return [_judge(each, {index: next(results) for index in each.holders}) for each in subjects]
 
 
-def interrogate(
-    backend_set: BackendSet, subjects: Sequence[Subject], random: Callable[[int], bytes]
-) -> list[Verdict]:
-    # Imported here, so that the other levels need not load an HTTP client.
-    from verify.challenge import Suspicion, challenge
-
-    asked = {member.slot: member for subject in subjects for member in subject.holders.values()}
-    backends = {slot: member.backend for slot, member in asked.items() if member.backend}
-    raised: dict[int, list[Suspicion]] = defaultdict(list)
-    for suspicion in challenge([subject.coder for subject in subjects], backends, random):
-        raised[suspicion.stripe_id].append(suspicion)
-    verdicts = []
-    for subject in subjects:
-        stripe, heard = subject.coder.stripe, set(subject.holders)
-        faults, accused, doubt = dict[int, str](), set[int](), ""
-        for suspicion in raised.get(stripe.id, ()):
-            indices = suspicion.indices or frozenset()
-            if not suspicion.answered:
-                heard -= indices
-                for member in (subject.holders[index] for index in indices):
-                    backend_set.failed(member, BackendError(f"a challenge {suspicion.problem}"))
-            elif suspicion.problem == MISSING:
-                faults.update(dict.fromkeys(indices, MISSING))
-            else:
-                doubt = BY_CHALLENGE
-                accused |= indices
-        away = frozenset(range(stripe.layout.width)) - heard
-        checked_bytes = len(heard) * stripe.payload_bytes
-        verdicts.append(Verdict(stripe, faults, away, doubt, frozenset(accused), checked_bytes))
-    return verdicts
+def _sample(header: Header, rows: Sequence[int], backend: Backend) -> _Sample | Fault:
+    name = header.stripe.name(header.index)
+    try:
+        stored = StoredFragment(backend, name, fresh=True, expected=header, ahead_bytes=0)
+        cells = [cell for row in rows for cell in stored.chunks(range(row, row + 1))]
+    except Faulty as error:
+        return error.fault
+    return _Sample(stored.table.signatures, cells)
 
 
-def _judge(subject: Subject, heard: Mapping[int, FragmentSample]) -> Verdict:
-    coder, stripe = subject.coder, subject.coder.stripe
-    sound = {index: got for index, got in heard.items() if not got.fault}
-    words: list[tuple[str, dict[int, Buffer]]] = [
-        (BY_SIGNATURES, {i: _unblinded(coder, i, got.signatures) for i, got in sound.items()})
+def _judge(subject: Subject, heard: Mapping[int, _Sample | Fault | BackendError]) -> Verdict:
+    coder, stripe = subject.coder, subject.stripe
+    sound = {index: got for index, got in heard.items() if isinstance(got, _Sample)}
+    faults = {index: got for index, got in heard.items() if isinstance(got, Fault)}
+    silent = {i: Fault.of_silence(got) for i, got in heard.items() if isinstance(got, BackendError)}
+    away = {**subject.away, **silent}
+    words: list[tuple[Doubt, dict[int, Buffer]]] = [
+        (Doubt.BY_SIGNATURES, {i: _unblinded(coder, i, got.signatures) for i, got in sound.items()})
     ]
     sampled_bytes = 0
     for at, row in enumerate(subject.rows):
         where = stripe.cell(row)
         cells = {i: coder.blind(i, where.start, got.cells[at]) for i, got in sound.items()}
-        words.append((BY_SAMPLE, cells))
+        words.append((Doubt.BY_SAMPLE, cells))
         sampled_bytes += where.stop - where.start
-    doubt, accused = "", frozenset[int]()
-    for witness, shares in words:
+    for doubt, shares in words:
         if not coder.code.coherent(shares):
-            doubt, accused = witness, coder.code.locate(shares) or frozenset()
-            break
-    faults = {index: got.fault for index, got in heard.items() if got.fault}
-    away = frozenset(range(stripe.layout.width)).difference(heard)
-    return Verdict(stripe, faults, away, doubt, accused, sampled_bytes * len(sound))
+            accused = coder.code.locate(shares) or frozenset()
+            answers = {i: partial(_is_right, subject.rows, s.digest()) for i, s in sound.items()}
+            return Verdict(stripe, faults, away, doubt, accused, answers=answers)
+    return Verdict(stripe, faults, away, covered=frozenset(sound), covered_bytes=sampled_bytes)
+
+
+def _is_right(rows: Sequence[int], digest: bytes, payload: Buffer) -> bool:
+    cells = [memoryview(payload)[row * CELL_BYTES :][:CELL_BYTES] for row in rows]
+    return _Sample(signatures(payload, CELL_BYTES), cells).digest() == digest
 
 
 def _unblinded(coder: Coder, index: int, stored: bytes) -> bytes:

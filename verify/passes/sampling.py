@@ -14,7 +14,7 @@ from blake3 import blake3
 from dispersal.assembly.volume import Volume
 from dispersal.fragments.fragment import CELL_BYTES, Stripe
 from verify.ledger import Cursor, Ledger, Track, Turn
-from verify.report import Sampling
+from verify.report import WHOLE_LEVELS, Sampling
 
 SLOTS = 100
 WHOLE = (0, 1)
@@ -63,22 +63,33 @@ def secret_of(ledger: Ledger, random: Callable[[int], bytes]) -> bytes:
     return ledger.secret
 
 
-def begin_turn(volume: Volume, track: Track, level: str) -> Turn:
+def slots_per_pass(row_count: float) -> int:
+    return min(SLOTS, max(1, round(SLOTS * _FEWEST_ROWS / max(row_count, 1))))
+
+
+def row_count(volume: Volume) -> float:
+    return volume.catalog.storage.stored_bytes() / volume.settings.layout.width / CELL_BYTES
+
+
+def begin_turn(volume: Volume, track: Track, level: str, is_partial: bool = False) -> Turn:
+    """Passes that leave backends out have a rotation of their own, and so make no gaps."""
     now_s = volume.world.now_ns() / 1e9
     if level != "sample":
-        return Turn(now_s)
-    rows = volume.catalog.storage.stored_bytes() / volume.settings.layout.width / CELL_BYTES
-    count = min(SLOTS, max(1, round(SLOTS * _FEWEST_ROWS / max(rows, 1))))
+        return Turn(now_s, is_partial=is_partial)
+    count = slots_per_pass(row_count(volume))
+    first = track.next_partial_slot if is_partial else track.next_slot
     # Taking all the slots reads every row only if they are those of one cycle.
-    first = -(-track.next_slot // SLOTS) * SLOTS if count == SLOTS else track.next_slot
-    return Turn(now_s, first, count)
+    return Turn(now_s, -(-first // SLOTS) * SLOTS if count == SLOTS else first, count, is_partial)
 
 
 def end_turn(track: Track, level: str, cursor: Cursor, now_s: float) -> None:
     turn = cursor.turn
     track.completed_s[level] = now_s
+    if turn.is_partial:
+        track.next_partial_slot = max(track.next_partial_slot, turn.first_slot + turn.slot_count)
+        return
     started_s = None if cursor.has_gaps else turn.started_s
-    covered_s = started_s if level in ("challenge", "full") else None
+    covered_s = started_s if level in WHOLE_LEVELS else None
     end = turn.first_slot + turn.slot_count
     # Another process may have read these slots meanwhile.
     if level == "sample" and end > track.next_slot:

@@ -1,0 +1,1 @@
+"""A pass over a volume: what it looks at, in which order, and what it reports."""
