@@ -38,6 +38,8 @@ async def keep_writing(writer: Writer, sleep: Sleep, poll_s: float) -> None:
         _start(duties, "commit", COMMIT_S, commit)
         _start(duties, "watch", poll_s, partial(sleep.when_awake, watch))
         _start(duties, "clean", CLEAN_S, partial(sleep.when_awake, clean))
+        steps = (partial(in_worker, writer.sleep), partial(in_worker, writer.wake))
+        duties.start_soon(sleep.run, *steps, name="sleep")
 
 
 async def keep_following(

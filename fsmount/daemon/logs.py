@@ -37,7 +37,7 @@ def log_to_file(path: Path) -> None:
 def _use(handler: logging.Handler, form: str, level: int) -> None:
     handler.setFormatter(_Formatter(form))
     logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
-    for package in ("backends", "dispersal", "verify", "fsmount"):
+    for package in ("backends", "dispersal", "verify", "fsmount", "strewfs"):
         logging.getLogger(package).setLevel(level)
 
 

@@ -10,6 +10,8 @@ from fsmount.daemon.tasks import repeat
 log = logging.getLogger(__name__)
 
 LOOK_S = 1.0
+# Falling asleep writes to the backends, so a refusal is not followed by a new try at once.
+RETRY_S = 10.0
 
 
 class Sleep:
@@ -21,65 +23,34 @@ class Sleep:
     def __init__(self, after_s: float, usage: Callable[[], object]) -> None:
         self._after_s = after_s
         self._usage = usage
-        self._last_usage, self._used_at = usage(), 0.0
-        self._is_needed = False
-        self._awake = trio.Event()
-        self._awake.set()
-        self._steps_under_way = 0
+        self._is_needed = self._is_asleep = False
 
     def is_asleep(self) -> bool:
-        return not self._awake.is_set()
+        return self._is_asleep
 
     def note_need(self) -> None:
+        """From any thread, for work that `usage` does not show."""
         self._is_needed = True
 
-    async def when_awake(self, step: Callable[[], Awaitable[object]]) -> None:
-        """Takes the step, for a duty that would wake the backends. It is never cut short."""
-        while self.is_asleep():
-            await self._awake.wait()
-        self._steps_under_way += 1
-        try:
-            await step()
-        finally:
-            self._steps_under_way -= 1
-
     async def run(
-        self, fall_asleep: Callable[[], Awaitable[object]], wake: Callable[[], Awaitable[object]]
+        self, fall_asleep: Callable[[], Awaitable[bool]], wake: Callable[[], Awaitable[object]]
     ) -> None:
-        async def look() -> None:
-            if (usage := self._usage()) != self._last_usage or self._is_needed:
-                self._last_usage, self._used_at = usage, trio.current_time()
-                self._is_needed = False
-                await self._wake(wake)
-            elif not self.is_asleep() and trio.current_time() - self._used_at >= self._after_s:
-                await self._fall_asleep(fall_asleep)
+        """`fall_asleep` returns False where it is too early."""
+        last_usage, due_at = self._usage(), trio.current_time() + self._after_s
 
-        self._used_at = trio.current_time()
+        async def look() -> None:
+            nonlocal last_usage, due_at
+            if (usage := self._usage()) != last_usage or self._is_needed:
+                last_usage, due_at = usage, trio.current_time() + self._after_s
+                was_asleep, self._is_asleep, self._is_needed = self._is_asleep, False, False
+                if was_asleep:
+                    log.info("awake")
+                    await wake()
+            elif not self._is_asleep and trio.current_time() >= due_at:
+                due_at = trio.current_time() + RETRY_S
+                if await fall_asleep():
+                    self._is_asleep = True
+                    log.info("asleep: no backend is asked anything until one is needed")
+
         if self._after_s:
             await repeat("sleep", LOOK_S, look)
-
-    async def _fall_asleep(self, fall_asleep: Callable[[], Awaitable[object]]) -> None:
-        # Duties keep time with `look`, so some step may be under way at each one.
-        with trio.move_on_after(LOOK_S):
-            while self._steps_under_way:
-                await trio.sleep(LOOK_S / 10)
-        if self._steps_under_way:
-            return
-        self._awake = trio.Event()
-        try:
-            await fall_asleep()
-        except Exception:
-            # The lease would run out with nobody renewing it.
-            self._used_at = trio.current_time()
-            self._awake.set()
-            raise
-        log.info("asleep: no backend is asked anything until one is needed")
-
-    async def _wake(self, wake: Callable[[], Awaitable[object]]) -> None:
-        if self.is_asleep():
-            log.info("awake")
-            try:
-                await wake()
-            finally:
-                self._used_at = trio.current_time()
-                self._awake.set()

@@ -10,6 +10,7 @@ import time
 import pytest
 
 from tests.mounted.posix.calls import get, get_afresh, opened, outcome, put, put_durably
+from tests.support.mounts import eventually
 
 YEAR_NS = 365 * 86400 * 10**9
 
@@ -77,6 +78,16 @@ def test_file_being_written_does_not_pass_for_one_hole(here):
     with opened("f") as fd:
         os.write(fd, b"x" * 5000)
         assert os.fstat(fd).st_blocks > 0
+
+
+def test_an_image_that_was_all_holes_when_listed_shows_blocks_once_written(here):
+    put("f")
+    os.truncate("f", 8 << 20)
+    os.listdir()
+    eventually(lambda: os.stat("f").st_blocks == 0)
+    with opened("f") as fd:
+        os.write(fd, b"x" * 5000)
+        assert os.stat("f").st_blocks > 0
 
 
 def test_calls_without_a_handler_fall_back_or_fail_cleanly(folder):

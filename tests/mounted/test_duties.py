@@ -1,0 +1,180 @@
+"""When a mount's duties run, by trio's mock clock."""
+
+import threading
+from collections import defaultdict
+from functools import partial
+
+import pytest
+import trio
+from trio.testing import MockClock
+
+from backends.protocol import StrewfsError
+from dispersal.base.progress import Cancelled
+from fsmount.daemon import duties, tasks
+from fsmount.daemon.sleeping import Sleep
+
+pytestmark = pytest.mark.timeout(60)
+
+
+class Writer:
+    """Notes the time of each call. A call whose name is in `takes_s` lasts that long."""
+
+    def __init__(self):
+        self.calls, self.takes_s, self.fails = defaultdict(list), {}, set()
+        self.has_changes, self.reads = False, 0
+
+    def sync(self):
+        self._note("sync")
+        self.has_changes = False
+
+    def watch(self):
+        self._note("watch")
+
+    def clean(self, progress):
+        self._note("clean")
+
+    def sleep(self):
+        self._note("sleep")
+
+    def wake(self):
+        self._note("wake")
+
+    def _note(self, name):
+        self.calls[name].append(trio.current_time())
+        if name in self.fails:
+            raise StrewfsError(f"{name} went wrong")
+
+
+@pytest.fixture
+def writer(monkeypatch):
+    """Its calls are made on the loop, since the mock clock would run away from a thread."""
+    writer = Writer()
+
+    async def in_worker(work, *arguments):
+        result = work(*arguments)
+        await trio.sleep(writer.takes_s.get(work.__name__, 0))
+        return result
+
+    monkeypatch.setattr(duties, "in_worker", in_worker)
+    monkeypatch.setattr(duties, "in_stoppable_worker", lambda work: in_worker(work, None))
+    return writer
+
+
+def beside(duty, story):
+    async def both():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(duty)
+            await story()
+            nursery.cancel_scope.cancel()
+
+    trio.run(both, clock=MockClock(autojump_threshold=0))
+
+
+def writing(writer, story, sleep_s=0, poll_s=1.0):
+    beside(
+        partial(duties.keep_writing, writer, Sleep(sleep_s, lambda: writer.reads), poll_s), story
+    )
+
+
+def test_each_duty_keeps_its_own_time_and_commits_only_changes(writer):
+    async def story():
+        await trio.sleep(4.2)
+        writer.has_changes = True
+        await trio.sleep(5)
+
+    writing(writer, story, poll_s=2)
+    assert writer.calls == {"sync": [5], "watch": [2, 4, 6, 8], "clean": [3, 6, 9]}
+
+
+def test_a_duty_that_hangs_or_fails_holds_up_no_other_and_is_logged_once(writer, caplog):
+    writer.takes_s["clean"], writer.fails = 1000, {"watch"}
+
+    async def story():
+        await trio.sleep(10.5)
+        writer.has_changes = True
+        await trio.sleep(1)
+
+    writing(writer, story)
+    assert writer.calls == {"clean": [3], "sync": [11], "watch": list(range(1, 12))}
+    assert caplog.messages == ["watch: watch went wrong"]
+
+
+def test_a_provider_is_asked_less_often_than_a_disk():
+    assert duties.poll_interval_s(["/a", "/b"]) < duties.poll_interval_s(["/a", "s3://b/c"])
+
+
+def test_snapshots_are_taken_when_due_and_after_collecting_open_files(writer):
+    events = []
+
+    class Scheduler:
+        def is_due(self):
+            return trio.current_time() % 60 == 0
+
+        def run(self):
+            events.append(("run", trio.current_time()))
+
+    async def collect():
+        events.append(("collect", trio.current_time()))
+
+    beside(partial(duties.keep_schedule, Scheduler(), collect), partial(trio.sleep, 121))
+    assert events == [("collect", 60), ("run", 60), ("collect", 120), ("run", 120)]
+
+
+@pytest.mark.parametrize("need", ["has_changes", "reads"])
+def test_an_unused_mount_asks_nothing_until_the_backends_are_needed(writer, need):
+    async def story():
+        await trio.sleep(1000.5)
+        setattr(writer, need, 1)
+        await trio.sleep(100)
+
+    writing(writer, story, sleep_s=20)
+    (fell, again), (woke,) = writer.calls["sleep"], writer.calls["wake"]
+    assert 20 <= fell <= 22 and 1000.5 < woke <= 1002.5 and 20 <= again - woke <= 22
+    asked = [*writer.calls["watch"], *writer.calls["clean"]]
+    assert not [at for at in asked if fell < at < woke or at > again]
+    assert [at for at in asked if woke <= at <= woke + 1]
+
+
+def test_sleep_waits_for_cleaning_that_is_under_way(writer):
+    writer.takes_s["clean"] = 100
+    writing(writer, partial(trio.sleep, 500), sleep_s=20)
+    assert writer.calls["clean"] == [3] and 103 <= writer.calls["sleep"][0] <= 105
+
+
+def test_a_mount_that_cannot_fall_asleep_keeps_renewing_its_lease(writer):
+    writer.fails = {"sleep"}
+    writing(writer, partial(trio.sleep, 70.5), sleep_s=20)
+    assert len(writer.calls["sleep"]) == 3 and writer.calls["watch"][-1] > 69
+
+
+def test_cancelled_work_is_told_and_waited_for():
+    began, ended = threading.Event(), []
+
+    def work(progress):
+        began.set()
+        try:
+            while True:
+                progress("working", 0, 0)
+        except Cancelled:
+            ended.append(True)
+
+    async def story():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(tasks.in_stoppable_worker, work)
+            await trio.to_thread.run_sync(began.wait)
+            nursery.cancel_scope.cancel()
+        assert ended
+
+    trio.run(story)
+
+
+def test_cancelled_work_that_hangs_is_left_behind():
+    hang = threading.Event()
+
+    async def story():
+        with trio.move_on_after(0.05) as scope:
+            await tasks.in_worker(hang.wait, patience_s=0.05)
+        assert scope.cancelled_caught
+
+    trio.run(story)
+    hang.set()
