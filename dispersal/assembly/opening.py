@@ -156,6 +156,7 @@ def _open(
         log.warning("%s", warning)
     # A crash while a backend was being added leaves it out of the labels, and so of the claim.
     held.admit([member for member in backend_set.online() if member not in marks], 0)
+    backend_set.make_witnesses(held.term)
     partial = not released and not {member.slot for member in backend_set.writable()} <= holders
     volume = Volume(catalog, reader, state, held, head_status, options, world, lock)
     undo.callback(volume.abandon)

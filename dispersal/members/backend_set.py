@@ -261,6 +261,16 @@ class BackendSet:
             self.adopt(self.settings)
         return [member for member, _ in healed]
 
+    def make_witnesses(self, term: int) -> None:
+        """Fresh places that the writer of `term` has claimed get all its commits, or none."""
+        for member in self.writable():
+            arrival = self.arrival_at(member.url)
+            if arrival is not None and arrival.blind_through >= term:
+                arrival = Arrival(arrival.stage, arrival.replaces, term - 1)
+                label = self.form.label(member.slot, self.settings, self.master, arrival)
+                if self.ask([self.place_of(member)], partial(_heal_label, label), 1).results:
+                    self._identities[member.url] = Identity.of(label)
+
     def ask(
         self,
         members: Iterable[Member],

@@ -17,8 +17,11 @@ from tests.format.reader import Reader
 from tests.support.volumes import write_file
 
 
-def unpack(name, root):
-    with tarfile.open(GOLDEN / f"v1-{name}.tar.xz") as archive:
+VERSIONS = pytest.mark.parametrize("version", [1, 2])
+
+
+def unpack(version, name, root):
+    with tarfile.open(GOLDEN / f"v{version}-{name}.tar.xz") as archive:
         # Debian's Python 3.11 has no filters.
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(root)
@@ -41,9 +44,10 @@ def contents(volume, snapshot, path="/", seen=None):
     return files
 
 
+@VERSIONS
 @pytest.mark.parametrize("name", KINDS)
-def test_golden_volume_opens_whole_and_takes_writes(name, tmp_path):
-    toml, (layout, count) = unpack(name, tmp_path), KINDS[name]
+def test_golden_volume_opens_whole_and_takes_writes(version, name, tmp_path):
+    toml, (layout, count) = unpack(version, name, tmp_path), KINDS[name]
     with strewfs.Volume(toml, passphrase=PASSPHRASE) as volume:
         report = volume.verify("full")
         assert (report.damaged, report.coverage, volume.doubt) == ((), 1, "")
@@ -61,9 +65,10 @@ def test_golden_volume_opens_whole_and_takes_writes(name, tmp_path):
             assert found == wanted
 
 
+@VERSIONS
 @pytest.mark.parametrize("name", KINDS)
-def test_separate_reader_agrees_on_the_golden_volume(name, tmp_path):
-    unpack(name, tmp_path)
+def test_separate_reader_agrees_on_the_golden_volume(version, name, tmp_path):
+    unpack(version, name, tmp_path)
     reader = Reader(tmp_path.glob("backend-*"), PASSPHRASE.encode())
     assert reader.checkpoint
     assert len(reader.commits) >= 3

@@ -23,8 +23,7 @@ from dispersal.base.settings import public_place
 from dispersal.base.text import printable, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.admission import Refused
-from dispersal.commits.lease import MAX_TERM, list_marks
-from dispersal.commits.quorum import corroborated
+from dispersal.commits.lease import MAX_TERM
 from dispersal.fragments import fragment
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_INCARNATION, Arrival, Label, retire_label
@@ -153,9 +152,8 @@ def _hand_over(
         # The old place cannot be retired, so the others must know before the new one counts.
         backend_set.set_form(form)
         backend_set.heal_labels()
-    marks = backend_set.ask(backend_set.online(), list_marks).results.values()
-    term = corroborated(max((mark.term for mark in each), default=0) for each in marks)
-    term = max(term, fragment.term_of(volume.catalog.position.commit_id))
+    # Without the lease, nothing bounds the terms that the old place may have seen.
+    term = volume.writer.lease.term if volume.writer else MAX_TERM
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
     save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
     backend_set.add_place(

@@ -1,0 +1,203 @@
+"""Each threshold in the table of docs/security.md, tried at that threshold."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from msgspec.structs import replace as changed
+
+from backends.protocol import StrewfsError
+from dispersal.admin.creating import find_volume
+from dispersal.assembly.opening import RolledBack
+from dispersal.base import keys
+from dispersal.base.layout import Layout
+from dispersal.base.signing import SigningKey
+from dispersal.commits import sealing
+from dispersal.commits.lease import LEASE_PREFIX, parse_claim
+from dispersal.fragments import fragment
+from dispersal.members.label import identify, write_label
+from dispersal.members.trust import LabelForm, NotAuthentic
+from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
+
+MODES = ["keyless", "key", "perfect", "none"]
+SECRET = b"a secret that is written later"
+LARGE = SECRET + random_bytes(1_200_000)
+MANUAL = (Path(__file__).parents[2] / "docs/security.md").read_text()
+
+
+@pytest.fixture(autouse=True)
+def cheap_scrypt(monkeypatch):
+    monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)
+
+
+def cell(row, mode):
+    [line] = [line for line in MANUAL.splitlines() if line.startswith(f"| **{row}")]
+    return [each.strip() for each in line.strip("|").split("|")][1 + MODES.index(mode)]
+
+
+def threshold(row, mode):
+    """The number of backends that a cell opens with; None if it says that no number will do."""
+    layout, text = LAYOUTS[mode][0], cell(row, mode)
+    if text.startswith(("Nobody", "Only the holder")):
+        return None
+    term = re.match(r"(More than m|k\+t|k|1) (backend|node)", text)[1]
+    counts = {"More than m": layout.m + 1, "k+t": layout.k + layout.t, "k": layout.k, "1": 1}
+    return counts[term]
+
+
+def filled(mode, **options):
+    cluster = Cluster(*LAYOUTS[mode], **options)
+    with cluster.open(write=True) as volume:
+        write_file(volume, "file", b"true")
+    return cluster
+
+
+def keep_only(cluster, count):
+    for index, backend in enumerate(cluster.backends):
+        backend.offline = index >= count
+
+
+def forge(cluster, count, key):
+    """The first `count` backends say k = 1, and hold a commit that their labels would pass.
+
+    They are given the whole catalog to start from, which they could not really read.
+    """
+    honest = [dict(backend.objects) for backend in cluster.backends]
+    with cluster.open(write=True) as volume:
+        old = volume.settings.layout
+        layout = Layout(old.secrecy, 1, old.width - 1 - min(old.t, 1), min(old.t, 1))
+        volume.writer.change_settings(changed(volume.settings, layout=layout))
+        volume.backend_set.form = form = LabelForm(
+            2, signed_since=1, key=key or volume.backend_set.form.key
+        )
+        write_file(volume, "file", b"forged")
+        volume.writer.collect()
+        settings, master = volume.settings, volume.backend_set.master
+    for slot, backend in enumerate(cluster.backends):
+        write_label(backend, form.label(slot, settings, master))
+        if slot >= count:
+            backend.objects = honest[slot]
+
+
+@pytest.mark.parametrize("away", [0, 2, 3])
+@pytest.mark.parametrize("mode", MODES)
+def test_fewer_backends_than_the_table_says_cannot_forge_or_learn_a_later_write(mode, away):
+    cluster = filled(mode)
+    count = (threshold("Who can forge", mode) or len(cluster.backends) + 1) - 1
+    forge(cluster, count, SigningKey(bytes(32)))
+    keep_only(cluster, max(count, len(cluster.backends) - away))
+    with pytest.raises(StrewfsError), cluster.open(write=True, accept_loss=True) as volume:
+        assert read_file(volume, "file") != b"forged"
+        assert volume.settings.layout == LAYOUTS[mode][0]
+        write_file(volume, "later", SECRET)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_as_many_backends_as_the_table_says_learn_the_key_and_can_forge(mode):
+    cluster = filled(mode)
+    if (count := threshold("Who can forge", mode)) is None:
+        with pytest.raises(keys.WrongPassphrase):
+            cluster.open(passphrase=lambda: b"a guess")
+        return
+    keep_only(cluster, count)
+    with cluster.open() as volume:
+        key = sealing.signing_key(volume.catalog)
+    keep_only(cluster, len(cluster.backends))
+    forge(cluster, count, key)
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"forged"
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_commit_without_the_volumes_signature_is_not_believed(mode):
+    cluster = filled(mode)
+    with cluster.open(write=True) as volume:
+        volume.backend_set.form = replace(volume.backend_set.form, key=SigningKey(bytes(32)))
+        write_file(volume, "file", b"forged")
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"true" and volume.head_status.doubt
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_who_can_read(mode):
+    cluster = filled(mode)
+    with cluster.open(write=True) as volume:
+        write_file(volume, "later", LARGE)
+        hidden = [volume.catalog.digest_key, volume.writer.lease.nonce]
+    stored = [b"".join(backend.objects.values()) for backend in cluster.backends]
+    assert not any(secret in each for secret in hidden for each in stored)
+    count = threshold("Who can read", mode)
+    assert any(SECRET in each for each in stored) == (count == 1)
+    if count is not None and count > 1:
+        keep_only(cluster, count)
+        with cluster.open() as volume:
+            assert read_file(volume, "later") == LARGE
+        keep_only(cluster, count - 1)
+        with pytest.raises(StrewfsError):
+            cluster.open()
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_what_you_must_not_lose(mode):
+    cluster, count = filled(mode), threshold("What you must not lose", mode)
+    keep_only(cluster, count)
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"true"
+    keep_only(cluster, count - 1)
+    with pytest.raises(StrewfsError, match="are needed"):
+        cluster.open()
+
+
+def roll_back(cluster, count):
+    copies = [dict(backend.objects) for backend in cluster.backends]
+    with cluster.open(write=True) as volume:
+        write_file(volume, "file", b"later")
+    for backend, objects in zip(cluster.backends[:count], copies, strict=False):
+        backend.objects = objects
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_who_can_roll_back(mode):
+    count = threshold("Who can roll back", mode)
+    roll_back(cluster := filled(mode), count - 1)
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"later"
+    roll_back(cluster := filled(mode), count)
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"true" and volume.head_status.doubt
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_what_a_host_that_has_seen_a_later_commit_does(mode, tmp_path):
+    cluster = filled(mode, state=tmp_path)
+    roll_back(cluster, len(cluster.backends))
+    if cell("On a host that has seen", mode).startswith("Refuses"):
+        with pytest.raises(RolledBack):
+            cluster.open(write=True)
+    else:
+        assert cell("On a host that has seen", mode).startswith("Opens read-only")
+        with cluster.open(write=True) as volume:
+            assert "this host has seen" in volume.admission.closed
+
+
+def test_no_backend_is_told_the_nonce_that_a_hosts_memory_rests_on():
+    cluster = Cluster()
+    with cluster.open(write=True) as volume:
+        objects = cluster.backends[0].objects
+        claim = objects[f"{LEASE_PREFIX}{volume.writer.lease.term:08x}"]
+        commit_id = volume.catalog.position.commit_id
+        assert parse_claim(claim).nonce != volume.catalog.lease_nonce(commit_id)
+        assert fragment.term_of(commit_id) == volume.writer.lease.term
+
+
+def test_attach_with_an_id_refuses_backends_that_only_say_so():
+    cluster, impostor = filled("keyless"), filled("keyless")
+    for slot, backend in enumerate(impostor.backends):
+        settings = changed(identify(backend).label.settings, volume=cluster.file.id)
+        backend.objects.clear()
+        write_label(backend, LabelForm(2, key=SigningKey(bytes(32))).label(slot, settings, b""))
+    urls, volume_id = cluster.file.backends, cluster.file.id
+    assert find_volume(urls, cluster.world, expected_id=volume_id) == (cluster.file, [])
+    with pytest.raises(NotAuthentic):
+        find_volume(urls, impostor.world, expected_id=volume_id)
