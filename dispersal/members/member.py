@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 from backends.protocol import Backend, BackendError, Denied, Full, Space, Unreachable
@@ -179,6 +179,11 @@ class Member:
 
     def set_measures(self, space: Space | None, failure_domain: str) -> None:
         self.space, self.failure_domain = space, failure_domain
+
+    def expect_bytes(self, size_bytes: int) -> None:
+        """So that stripes placed between two measurements do not all go to the same backends."""
+        if (space := self.space) is not None:
+            self.space = replace(space, free_bytes=max(0, space.free_bytes - size_bytes))
 
     def close(self) -> None:
         self._line.runner.close()

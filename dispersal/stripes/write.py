@@ -46,6 +46,9 @@ def new_stripe(
     placement = placement or space.place(backend_set, stripe_id, is_commit)
     salt = commit_salt or world.random(16)
     stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
+    for slot in placement:
+        if (member := backend_set.by_slot.get(slot)) is not None:
+            member.expect_bytes(stripe.fragment_bytes)
     return KeyedStripe(stripe, new_secret(layout, world.random, is_catalog or is_commit))
 
 

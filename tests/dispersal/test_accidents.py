@@ -160,7 +160,6 @@ def test_remove_and_reshape_without_room_are_refused_and_change_nothing():
         for number in range(8):
             write_file(volume, f"file{number}", random_bytes(2 * MIB, number))
             volume.sync()
-            volume.writer.measure_room()
         before, leaving = volume.settings, volume.backend_set.by_slot[3]
         with pytest.raises(StrewfsError, match="no room"):
             membership.remove_backend(volume, leaving, cluster.save, no_progress)
