@@ -35,9 +35,11 @@ def mount_device(source: str, mountpoint: Path, flags: Set[str]) -> int | None:
 
 
 def remount(entry: Mounted, flags: Set[str]) -> None:
-    source = mount_table.source_name(entry.volume_file)
+    """`suid` and `dev` stay as they are unless they are named, as mount(8) never passes them."""
+    source, now = mount_table.source_name(entry.volume_file), os.statvfs(entry.mountpoint).f_flag
+    kept = {name for name, bit in (("suid", os.ST_NOSUID), ("dev", os.ST_NODEV)) if not now & bit}
     try:
-        _mount(source, entry.mountpoint, _bits(flags) | _MS_REMOUNT, "")
+        _mount(source, entry.mountpoint, _bits({*flags, *kept}) | _MS_REMOUNT, "")
     except PermissionError:
         raise StrewfsError("only root may remount; unmount the volume and mount it again") from None
     except OSError as error:

@@ -99,7 +99,7 @@ class ControlServer:
                 await _send(peer, step)
 
         def progress(task: str, done: int, total: int) -> None:
-            if scope.cancel_called:
+            if not self._takes_work:
                 raise Cancelled
             try:
                 trio.from_thread.run(report, Step(task, done, total), trio_token=token)

@@ -6,6 +6,7 @@ from functools import partial
 import trio
 
 from backends import locate
+from dispersal.admin.snapshot_schedule import Scheduler
 from dispersal.assembly.volume import Volume
 from dispersal.assembly.writer import Writer
 from dispersal.members import space
@@ -28,18 +29,22 @@ def poll_interval_s(urls: list[str]) -> float:
 
 
 async def keep_writing(writer: Writer, sleep: Sleep, poll_s: float) -> None:
-    async def commit() -> None:
-        if await in_worker(lambda: writer.has_changes):
-            sleep.note_need()
-            await in_worker(writer.sync)
-
-    watch, clean = partial(in_worker, writer.watch), partial(in_stoppable_worker, writer.clean)
+    """While the writer sleeps these steps ask nothing, and a commit wakes it."""
     async with trio.open_nursery() as duties:
-        _start(duties, "commit", COMMIT_S, commit)
-        _start(duties, "watch", poll_s, partial(sleep.when_awake, watch))
-        _start(duties, "clean", CLEAN_S, partial(sleep.when_awake, clean))
+        _start(duties, "commit", COMMIT_S, partial(in_worker, writer.commit_if_changed))
+        _start(duties, "watch", poll_s, partial(in_worker, writer.watch))
+        _start(duties, "clean", CLEAN_S, partial(in_stoppable_worker, writer.clean))
         steps = (partial(in_worker, writer.sleep), partial(in_worker, writer.wake))
         duties.start_soon(sleep.run, *steps, name="sleep")
+
+
+async def keep_schedule(scheduler: Scheduler, collect_open_files: Step) -> None:
+    async def step() -> None:
+        if await in_worker(scheduler.is_due):
+            await collect_open_files()
+            await in_worker(scheduler.run)
+
+    await repeat("snapshots", SCHEDULE_S, step)
 
 
 async def keep_following(
@@ -50,16 +55,21 @@ async def keep_following(
             volume.refresh()
         invalidator.drain()
 
+    async def if_awake(work: Callable[[], object]) -> None:
+        if not sleep.is_asleep():
+            await in_worker(work)
+
+    async def fall_asleep() -> bool:
+        for member in volume.backend_set.members:
+            member.let_sleep()
+        return True
+
+    measure = partial(space.measure, volume.backend_set)
     async with trio.open_nursery() as duties:
-        for name, interval_s, work in (
-            ("follow", poll_s, follow),
-            ("watch", 4 * poll_s, volume.backend_set.probe),
-            ("measure", MEASURE_S, partial(space.measure, volume.backend_set)),
-        ):
-            _start(duties, name, interval_s, partial(sleep.when_awake, partial(in_worker, work)))
-        duties.start_soon(
-            sleep.run, trio.lowlevel.checkpoint, trio.lowlevel.checkpoint, name="sleep"
-        )
+        _start(duties, "follow", poll_s, partial(if_awake, follow))
+        _start(duties, "watch", 4 * poll_s, partial(if_awake, volume.backend_set.probe))
+        _start(duties, "measure", MEASURE_S, partial(if_awake, measure))
+        duties.start_soon(sleep.run, fall_asleep, trio.lowlevel.checkpoint, name="sleep")
 
 
 def _start(duties: trio.Nursery, name: str, interval_s: float, step: Step) -> None:

@@ -58,6 +58,9 @@ async def scrub(
     plan = Plan(
         checking=options.scrub,
         on_damage=options.on_damage or "",
+        run_alarm=alarm.run if alarm else None,
+        watching=options.metrics is not None,
+        is_asleep=sleep.is_asleep,
         on_report=on_report,
     )
     await keep_scrubbing(volume, plan, activity.is_busy)

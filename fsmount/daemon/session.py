@@ -15,6 +15,7 @@ import pyfuse3
 import trio
 
 from backends.protocol import StrewfsError
+from dispersal.admin.snapshot_schedule import Scheduler
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.commits.admission import Refused
@@ -130,6 +131,7 @@ class _Session:
         poll_s = duties.poll_interval_s(volume.backend_set.urls)
         if volume.writer is not None:
             start(duties.keep_writing, volume.writer, sleep, poll_s, name="writing")
+            start(duties.keep_schedule, Scheduler(volume), self._drain, name="snapshots")
             telling = (self._options, self._on_report, self._alarm)
             start(reporting.scrub, volume, *telling, self._activity, sleep, name="scrub")
         elif volume.follower is not None:

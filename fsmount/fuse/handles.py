@@ -52,7 +52,7 @@ class Handles:
         if self.writers[file.ino]:
             return False
         del self.writers[file.ino]
-        self._content.being_rewritten.pop(file.ino, None)
+        self._content.end_rewriting(file.ino)
         return True
 
     @contextlib.contextmanager

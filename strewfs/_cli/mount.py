@@ -1,5 +1,6 @@
 """`strewfs mount` and `strewfs unmount`."""
 
+import dataclasses
 import logging
 import os
 import shlex
@@ -153,7 +154,7 @@ def _open(
     from dispersal.assembly.options import Options
     from dispersal.base.world import World
     from fsmount.fuse.times import file_clock
-    from strewfs._cli import access
+    from strewfs._cli import access, output
 
     open_backend = limit_rates(
         World().open_backend,
@@ -169,7 +170,9 @@ def _open(
         skip_known_pages=options.skip_known_pages,
         disk_cache_bytes=options.disk_cache_bytes,
     )
-    return access.open_patiently(file, wanted, World(file_clock(), open_backend=open_backend))
+    world = World(now_ns=file_clock(), open_backend=open_backend)
+    with output.progress_bar() as progress:
+        return access.open_patiently(file, dataclasses.replace(wanted, progress=progress), world)
 
 
 def _list_losses(volume: "Volume", name: str) -> None:

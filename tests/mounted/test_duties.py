@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -21,11 +22,10 @@ class Writer:
 
     def __init__(self):
         self.calls, self.takes_s, self.fails = defaultdict(list), {}, set()
-        self.has_changes, self.reads = False, 0
+        self.reads = 0
 
-    def sync(self):
-        self._note("sync")
-        self.has_changes = False
+    def commit_if_changed(self):
+        self._note("commit")
 
     def watch(self):
         self._note("watch")
@@ -35,6 +35,7 @@ class Writer:
 
     def sleep(self):
         self._note("sleep")
+        return True
 
     def wake(self):
         self._note("wake")
@@ -52,7 +53,7 @@ def writer(monkeypatch):
 
     async def in_worker(work, *arguments):
         result = work(*arguments)
-        await trio.sleep(writer.takes_s.get(work.__name__, 0))
+        await trio.sleep(writer.takes_s.get(getattr(work, "__name__", ""), 0))
         return result
 
     monkeypatch.setattr(duties, "in_worker", in_worker)
@@ -76,26 +77,15 @@ def writing(writer, story, sleep_s=0, poll_s=1.0):
     )
 
 
-def test_each_duty_keeps_its_own_time_and_commits_only_changes(writer):
-    async def story():
-        await trio.sleep(4.2)
-        writer.has_changes = True
-        await trio.sleep(5)
-
-    writing(writer, story, poll_s=2)
-    assert writer.calls == {"sync": [5], "watch": [2, 4, 6, 8], "clean": [3, 6, 9]}
+def test_each_duty_keeps_its_own_time(writer):
+    writing(writer, partial(trio.sleep, 6.5), poll_s=2)
+    assert writer.calls == {"commit": [1, 2, 3, 4, 5, 6], "watch": [2, 4, 6], "clean": [3, 6]}
 
 
 def test_a_duty_that_hangs_or_fails_holds_up_no_other_and_is_logged_once(writer, caplog):
     writer.takes_s["clean"], writer.fails = 1000, {"watch"}
-
-    async def story():
-        await trio.sleep(10.5)
-        writer.has_changes = True
-        await trio.sleep(1)
-
-    writing(writer, story)
-    assert writer.calls == {"clean": [3], "sync": [11], "watch": list(range(1, 12))}
+    writing(writer, partial(trio.sleep, 11.5))
+    assert writer.calls == {"clean": [3], "commit": [*range(1, 12)], "watch": [*range(1, 12)]}
     assert caplog.messages == ["watch: watch went wrong"]
 
 
@@ -120,31 +110,38 @@ def test_snapshots_are_taken_when_due_and_after_collecting_open_files(writer):
     assert events == [("collect", 60), ("run", 60), ("collect", 120), ("run", 120)]
 
 
-@pytest.mark.parametrize("need", ["has_changes", "reads"])
-def test_an_unused_mount_asks_nothing_until_the_backends_are_needed(writer, need):
+def test_an_unused_writer_sleeps_until_the_backends_are_needed(writer):
     async def story():
-        await trio.sleep(1000.5)
-        setattr(writer, need, 1)
+        await trio.sleep(15.5)
+        writer.reads += 1
+        await trio.sleep(1000)
+        writer.reads += 1
         await trio.sleep(100)
 
     writing(writer, story, sleep_s=20)
-    (fell, again), (woke,) = writer.calls["sleep"], writer.calls["wake"]
-    assert 20 <= fell <= 22 and 1000.5 < woke <= 1002.5 and 20 <= again - woke <= 22
-    asked = [*writer.calls["watch"], *writer.calls["clean"]]
-    assert not [at for at in asked if fell < at < woke or at > again]
-    assert [at for at in asked if woke <= at <= woke + 1]
+    assert (writer.calls["sleep"], writer.calls["wake"]) == ([36, 1036], [1016])
 
 
-def test_sleep_waits_for_cleaning_that_is_under_way(writer):
-    writer.takes_s["clean"] = 100
-    writing(writer, partial(trio.sleep, 500), sleep_s=20)
-    assert writer.calls["clean"] == [3] and 103 <= writer.calls["sleep"][0] <= 105
-
-
-def test_a_mount_that_cannot_fall_asleep_keeps_renewing_its_lease(writer):
+def test_a_writer_that_cannot_fall_asleep_tries_again_and_is_watched_meanwhile(writer):
     writer.fails = {"sleep"}
-    writing(writer, partial(trio.sleep, 70.5), sleep_s=20)
-    assert len(writer.calls["sleep"]) == 3 and writer.calls["watch"][-1] > 69
+    writing(writer, partial(trio.sleep, 45.5), sleep_s=20)
+    assert writer.calls["sleep"] == [20, 30, 40] and writer.calls["watch"] == list(range(1, 46))
+
+
+def test_a_sleeping_follower_asks_nothing_until_a_read_needs_a_backend(writer, monkeypatch):
+    monkeypatch.setattr(duties.space, "measure", lambda backend_set: writer.watch())
+    backend_set = SimpleNamespace(probe=writer.watch, members=[])
+    volume = SimpleNamespace(has_news=writer.watch, backend_set=backend_set)
+    sleep, invalidator = Sleep(20, lambda: writer.reads), SimpleNamespace(drain=lambda: None)
+
+    async def story():
+        await trio.sleep(1000.5)
+        assert 19 <= max(writer.calls["watch"]) <= 20
+        writer.reads += 1
+        await trio.sleep(2)
+        assert max(writer.calls["watch"]) == 1002
+
+    beside(partial(duties.keep_following, volume, invalidator, sleep, 1), story)
 
 
 def test_cancelled_work_is_told_and_waited_for():

@@ -118,6 +118,7 @@ def test_a_live_mount_can_be_made_read_only_and_writable_again(mounted):
     mounted.mount("-o", "remount,ro,suid,user_id=0")
     assert os.statvfs(path).f_flag & (os.ST_RDONLY | os.ST_NOSUID) == os.ST_RDONLY
     mounted.mount("-o", "remount,rw")
+    assert not os.statvfs(path).f_flag & os.ST_NOSUID
     (mounted.path / "g").write_bytes(b"")
     mounted.remount("-o", "ro")
     assert path.read_bytes() == b"kept"
