@@ -1,21 +1,19 @@
 """Getting a catalog that stands at the newest whole commit: the cached one, or a rebuilt one."""
 
 import contextlib
-import logging
 
 from backends.protocol import StrewfsError
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.world import World
-from dispersal.catalog.catalog import Catalog, Position
-from dispersal.catalog.database import CatalogFailed, Database
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.image.cache import CatalogCache
+from dispersal.catalog.saving import Saver
 from dispersal.commits.chain import Chain, Route
-from dispersal.commits.checkpoint import CheckpointLost
+from dispersal.commits.checkpoint_fetching import CheckpointSpare
 from dispersal.commits.lease import Lease
-from dispersal.commits.replay import rebuild, replay
+from dispersal.commits.replay import Rebuilder, go_on_from, position_of
 from dispersal.local.state import LocalState
 from dispersal.stripes.read import StripeReader
-
-log = logging.getLogger(__name__)
 
 
 class CatalogLost(StrewfsError):
@@ -33,49 +31,35 @@ def load_catalog(
     world: World,
     progress: Progress = no_progress,
 ) -> tuple[Catalog, Chain, Route]:
-    cached = state.take_cached_catalog()
-    try:
-        return _follow(reader, state, cached, held, world)
-    except (OSError, CatalogFailed) as error:
-        if state.catalog_path is None:
-            raise
-        log.warning("the state directory cannot hold the catalog, so it stays in memory: %s", error)
-        state.give_up_on_disk()
-        return _follow(reader, state, False, held, world)
-
-
-def _follow(
-    reader: StripeReader, state: LocalState, cached: bool, held: Lease | None, world: World
-) -> tuple[Catalog, Chain, Route]:
-    path, lost = state.catalog_path, set[int]()
-    listing = Chain(reader, world, held.claimed if held else None)
+    """Follows the first route that works, whatever is wrong with those before it."""
+    spare = CheckpointSpare(reader)
+    cache = CatalogCache(state.directory, spare)
+    saver = Saver(cache, world.runner("save", 1), spare.note_checkpoint)
     with contextlib.ExitStack() as undo:
-        catalog = Catalog(Database(path, None)) if cached else None
-        if catalog is not None:
-            undo.callback(catalog.database.close)
-        for route in listing.route(catalog.position if catalog else Position(-1)):
-            if catalog is not None and not route.rebuild:
-                replay(catalog, route.commits)
+        undo.callback(saver.close, None)
+        cache.wait_for_draft(progress)
+        # Before the listing, so that a writer on this host cannot put the cache ahead of it.
+        cached = cache.open()
+        start = position_of(cached)
+        listing = Chain(reader, world, held.claimed if held else None)
+        rebuilder = Rebuilder(reader, saver, progress, world)
+        for route in listing.route(start):
+            if route.rebuild:
+                catalog = rebuilder.follow(route)
+            else:
+                catalog = cached and go_on_from(cached, route.commits, saver)
+            if catalog is not None:
                 undo.pop_all()
                 return catalog, listing, route
-            base = route.base
-            if base is None or base.commit_id not in lost:
-                try:
-                    # Built beside the cached catalog, which an older head may yet need.
-                    fresh = rebuild(reader, route, path and path.with_suffix(".new"))
-                except CheckpointLost:
-                    lost.add(base.commit_id if base else 0)
-                    continue
-                undo.close()
-                if path is not None:
-                    fresh.database.close()
-                    state.install_catalog(path.with_suffix(".new"))
-                    fresh = Catalog(Database(path, None))
-                return fresh, listing, route
+    raise _lost(reader, rebuilder.last_fault)
+
+
+def _lost(reader: StripeReader, last_fault: str) -> CatalogLost:
     reader.backend_set.require_readable()
     faults = reader.backend_set.describe_faults()
-    raise CatalogLost(
+    return CatalogLost(
         "no commit can be recovered: too many fragments of the catalog are missing or damaged"
+        + (f" ({last_fault})" if last_fault else "")
         + (f". Missing: {faults}" if faults else "")
         + ". Bring back any backend, or copy of one, that you still have",
         sum(m.backend.traffic.bytes_read for m in reader.backend_set.members if m.backend),

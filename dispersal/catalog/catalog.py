@@ -1,46 +1,27 @@
 """The catalog's one front door, and the few facts that describe the volume as a whole."""
 
-import msgspec
-
 from dispersal.base.envelope import Malformed
 from dispersal.base.keys import KEY_BYTES
 from dispersal.base.settings import Settings
+from dispersal.catalog import lineage
 from dispersal.catalog.database import Database
 from dispersal.catalog.edits import Edits
 from dispersal.catalog.history import History
+from dispersal.catalog.lineage import Checkpoint as Checkpoint
+from dispersal.catalog.lineage import Position as Position
+from dispersal.catalog.saving import Saver
 from dispersal.catalog.storage import Storage
-from dispersal.catalog.view import LIVE, ROOT, LiveView, View
-from dispersal.fragments.coder import KeyedStripe
-from dispersal.fragments.fragment import term_of
+from dispersal.catalog.view import LIVE, LiveView, View
 
-
-class Checkpoint(msgspec.Struct, frozen=True, omit_defaults=True):
-    """An image of the catalog as it stood after commit `commit_id`."""
-
-    commit_id: int
-    manifest: KeyedStripe
-    # The one before, which shares no stripe with this one. It has no earlier one of its own.
-    earlier: "Checkpoint | None" = None
-
-    @property
-    def kept(self) -> tuple["Checkpoint", ...]:
-        """Those that stay on the backends while this one is the newest, newest first."""
-        return (self,) if self.earlier is None else (self, self.earlier)
-
-
-class Position(msgspec.Struct, frozen=True):
-    """The commit that the catalog stands at."""
-
-    commit_id: int = 0
-    salt: bytes = b""
-    # Inode numbers, cursors and maps all draw on this, so none is ever used twice.
-    next_id: int = ROOT + 1
-    logical_bytes: int = 0
+# Making the file smaller rewrites all of it, under the lock. Free pages cost little, being zeros.
+_SHRINK_LIMIT_PAGES = 2048
 
 
 class Catalog:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, saver: Saver | None = None) -> None:
+        """Without a `saver` the catalog lives in memory."""
         self.database = database
+        self.saver = saver or Saver.in_memory()
         self.lock = database.lock
         self.live: View = LiveView(database)
         self.history = History(database)
@@ -50,8 +31,9 @@ class Catalog:
 
     def reload(self) -> None:
         """Take up what replayed commits have changed."""
-        self.position = self.database.meta("position", Position) or Position()
+        self.position = lineage.position(self.database)
         self.checkpoint = self.database.meta("checkpoint", Checkpoint)
+        self.saver.note_checkpoint(self.checkpoint)
         self.digest_key = self.database.meta("digest_key", bytes) or b""
         self.logical_bytes = self.position.logical_bytes
         self._next_id = self.position.next_id
@@ -65,8 +47,11 @@ class Catalog:
         self.logical_bytes += delta
 
     def close(self, *, save: bool = False) -> None:
-        """`save` says that the catalog is exactly the state of an acknowledged commit."""
-        self.database.close()
+        """`save` says that the catalog is exactly the state of a commit that the backends have."""
+        try:
+            self.saver.close(self.database if save else None)
+        finally:
+            self.database.close()
 
     def view(self, epoch: int) -> View:
         return self.live if epoch == LIVE else View(self.database, epoch)
@@ -74,6 +59,10 @@ class Catalog:
     def new_id(self) -> int:
         self._next_id += 1
         return self._next_id - 1
+
+    def skip_ids(self, count: int) -> None:
+        """Pass over numbers that a writer may have handed out and never committed."""
+        self._next_id += count
 
     def settings(self) -> Settings:
         settings = self.database.meta("settings", Settings)
@@ -92,30 +81,21 @@ class Catalog:
     def set_checkpoint(self, checkpoint: Checkpoint) -> None:
         self.database.set_meta("checkpoint", checkpoint)
         self.checkpoint = checkpoint
+        self.saver.note_checkpoint(checkpoint)
 
     def advance(self, commit_id: int, salt: bytes, lease_nonce: bytes) -> None:
         """The last change of a commit: the catalog now stands at it."""
         self.position = Position(commit_id, salt, self._next_id, self.logical_bytes)
-        self.database.set_meta("position", self.position)
-        self.database.rows(
-            "INSERT INTO term VALUES (?, ?, ?) "
-            "ON CONFLICT DO UPDATE SET last_commit = excluded.last_commit",
-            (term_of(commit_id), lease_nonce, commit_id),
-        )
+        lineage.advance(self.database, self.position, lease_nonce)
 
     def descends_from(self, commit_id: int, lease_nonce: bytes) -> bool:
-        sql = "SELECT 1 FROM term WHERE term = ? AND nonce = ? AND last_commit >= ?"
-        return bool(self.database.rows(sql, (term_of(commit_id), lease_nonce, commit_id)))
+        return lineage.descends_from(self.database, commit_id, lease_nonce)
 
     def lease_nonce(self, commit_id: int) -> bytes:
-        return (
-            self.database.value("SELECT nonce FROM term WHERE term = ?", (term_of(commit_id),))
-            or b""
-        )
+        return lineage.lease_nonce(self.database, commit_id)
 
     def shrink(self) -> None:
-        """Give back free pages, between journals, if they are a fair part of the whole."""
-        if self.database.value("PRAGMA freelist_count") * 8 > self.database.value(
-            "PRAGMA page_count"
-        ):
-            self.database.rows("PRAGMA temp_store = MEMORY; VACUUM")
+        """Give back free pages, between journals, if they are a fair part of a small catalog."""
+        free, total = (self.database.value(f"PRAGMA {n}_count") for n in ("freelist", "page"))
+        if free * 8 > total and total - free <= _SHRINK_LIMIT_PAGES:
+            self.database.rows("VACUUM")

@@ -1,10 +1,10 @@
 """The SQLite connection under the catalog: its lock, its journal of changes, and its image."""
 
+import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -14,16 +14,17 @@ import msgspec
 from backends.protocol import StrewfsError
 from dispersal.base.envelope import Malformed
 from dispersal.catalog import schema
+from dispersal.catalog.image import vfs
+from dispersal.catalog.image.blocks import BLOCK_BYTES
+from dispersal.catalog.image.image import Image as Image
 from dispersal.catalog.memo import Memo
 
 T = TypeVar("T")
 
 _CACHE_KIB = 48 * 1024
-_WAL_PAGES = 4000
+_COPY_CACHE_KIB = 8 * 1024
 _ROWS_PER_STATEMENT = 64
 _LOCAL_FAULTS = (apsw.FullError, apsw.IOError, apsw.CorruptError, apsw.NotADBError)
-# Two bytes of SQLite's header say whether the file is in WAL mode. An image never is.
-_WAL_FLAGS, _NOT_WAL = slice(18, 20), b"\1\1"
 
 
 class CatalogFailed(StrewfsError):
@@ -36,47 +37,26 @@ def _with_rows(sql: str, count: int, width: int) -> str:
 
 
 class Database:
-    """A cache of what the backends hold, so it is never synced. `path` None keeps it in memory.
+    """An image of the catalog, and the changes made to it since. It never writes to a disk.
 
     `with database:` takes the lock and makes the statements inside all or nothing.
     """
 
-    def __init__(self, path: Path | None, image: Iterable[bytes | memoryview] | None) -> None:
-        """Starts from `image`, or with None from the file that is already at `path`."""
-        self.path = path
+    def __init__(self, image: Image, cache_kib: int = _CACHE_KIB) -> None:
         self.lock = threading.RLock()
         self.failure = ""
         self.memo = Memo()
+        self._is_closed = False
+        self._cache_kib = cache_kib
         self._session: apsw.Session | None = None
+        self._carried: list[bytes] = []
         self._changes_at_cut = 0
-        if path is not None and image is not None:
-            Path(f"{path}-wal").unlink(missing_ok=True)
-            with path.open("wb") as file:
-                file.writelines(image)
-        self._connection = apsw.Connection(str(path or ":memory:"), statementcachesize=512)
-        try:
-            if path is None:
-                self._connection.deserialize("main", b"".join(image or ()))
-            self._connection.config(apsw.SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0)
-            # Otherwise a statement such as one with `LIMIT ?` is compiled anew for each call.
-            self._connection.config(apsw.SQLITE_DBCONFIG_ENABLE_QPSG, 1)
-            self.rows(
-                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;"
-                "PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY;"
-                # Deleted names must not linger in the free pages of later checkpoints.
-                "PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON;"
-                f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA wal_autocheckpoint = {_WAL_PAGES}"
-            )
-            with self:
-                for statement in schema.missing_statements(self.rows(schema.LISTING)):
-                    self.rows(statement)
-        except (apsw.Error, UnicodeError) as error:
-            self._connection.close()
-            raise Malformed(f"the catalog is not a valid database ({error})") from None
+        self._file = vfs.ImageFile(image)
+        self._connection = _connect(self._file, cache_kib)
 
     @classmethod
-    def empty(cls, path: Path | None) -> "Database":
-        return cls(path, [schema.empty_image()])
+    def empty(cls, path: None = None) -> "Database":
+        return cls(Image.of([schema.empty_image()]))
 
     def rows(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
         with self.lock:
@@ -140,8 +120,10 @@ class Database:
             (key, msgspec.msgpack.encode(value)),
         )
 
-    def start_journal(self) -> None:
+    def start_journal(self, carried: Sequence[bytes] = ()) -> None:
+        """`carried` are the patchsets of earlier journals that no commit took after all."""
         self.rows("BEGIN")
+        self._carried = list(carried)
         self._session = apsw.Session(self._connection, "main")
         self._session.attach()
         self._changes_at_cut = self._connection.total_changes()
@@ -151,7 +133,7 @@ class Database:
         with self.lock:
             if self._session is None:
                 return 0
-            return self._connection.total_changes() - self._changes_at_cut
+            return self._connection.total_changes() - self._changes_at_cut + len(self._carried)
 
     def end_journal(self) -> bytes:
         """All that changed since `start_journal`, as a SQLite patchset."""
@@ -163,93 +145,124 @@ class Database:
             raise self._fail(error) from None
         self._session.close()
         self._session = None
-        return changes
+        if not self._carried:
+            return changes
+        builder = apsw.ChangesetBuilder()
+        for each in (*self._carried, changes):
+            builder.add(each)
+        return builder.output()
+
+    def record(self, change: Callable[[], None]) -> bytes:
+        """Make a change between journals, and return it as a patchset."""
+        self.start_journal()
+        change()
+        return self.end_journal()
 
     def apply(self, changes: bytes) -> None:
         try:
             with self.lock:
                 self.memo.clear()
                 apsw.Changeset.apply(changes, self._connection)
-        except (apsw.FullError, apsw.IOError) as error:
-            raise self._fail(error) from None
         except apsw.Error as error:
+            if self._file.fault:
+                raise self._fail(error) from None
             raise Malformed(f"a commit does not fit the catalog before it ({error})") from None
 
-    def freeze(self) -> "Image":
-        """The database as it is now, between journals. Later changes wait in the WAL."""
-        if self.path is None:
-            return Image(self, bytes(self._connection.serialize("main")))
-        self.rows("PRAGMA wal_checkpoint(TRUNCATE); PRAGMA wal_autocheckpoint = 0")
-        return Image(self, None)
+    def freeze(self) -> Image:
+        """The database as it is now. Not from inside `with database:`."""
+        with self.lock:
+            if self._session is not None:
+                self.rows("COMMIT; BEGIN")
+            elif self.failure:
+                raise CatalogFailed(self.failure)
+            return self._file.freeze()
 
-    def thaw(self) -> None:
-        self.rows(f"PRAGMA wal_autocheckpoint = {_WAL_PAGES}")
+    def copy(self) -> "Database":
+        """As it is now, with a lock of its own, for long reads. Making one copies no data."""
+        return Database(self.freeze(), _COPY_CACHE_KIB)
 
-    def replace_with(self, other: "Database") -> None:
-        with self.lock, self._connection.backup("main", other._connection, "main") as backup:
+    def switch_to(self, image: Image) -> None:
+        """Forget everything and go on from `image`. Not for a writer."""
+        file = vfs.ImageFile(image)
+        connection = _connect(file, self._cache_kib)
+        with self.lock:
+            if self._is_closed:
+                raise CatalogFailed(self.failure)
+            self._connection.close(force=True)
+            self._file, self._connection, self.failure = file, connection, ""
             self.memo.clear()
-            backup.step()
+
+    @property
+    def is_damaged(self) -> bool:
+        return bool(self.failure) and not self._is_closed
+
+    @property
+    def base(self) -> Image:
+        """What was last frozen."""
+        return self._file.base
+
+    @property
+    def written_blocks(self) -> int:
+        return self._file.written_blocks
 
     @property
     def size_bytes(self) -> int:
-        return int(self.value("PRAGMA page_count") * self.value("PRAGMA page_size"))
+        return int(self.value("PRAGMA page_count")) * BLOCK_BYTES
 
     def close(self) -> None:
         with self.lock:
             self.failure = self.failure or "the volume is closed"
+            self._is_closed = True
             self.memo.clear()
             if self._session is not None:
                 self._session.close()
                 self._session = None
             self._connection.close(force=True)
+            # Lets go of the cached catalog's file, and of the pin on it.
+            self._file = vfs.ImageFile(Image.of([]))
 
     def _fail(self, error: apsw.Error) -> CatalogFailed:
         # SQLite may have rolled back more than the failed statement, so nothing more is committed.
-        self.failure = (
-            f"the local catalog {self.path} failed ({error}); all that was synced is safe on the "
-            "backends. Make room in the state directory and mount again"
-        )
         with self.lock:
+            self.failure = describe_failure(self._file.fault or error)
+            self._file.base.base.mark_damaged()
             self.memo.clear()
         return CatalogFailed(self.failure)
 
 
-class Image:
-    """The bytes of a frozen database, readable without its lock until `release`."""
+def describe_failure(cause: object) -> str:
+    return (
+        f"the local catalog failed ({cause}); all that was synced is safe on the backends. "
+        "Check the disk of the state directory and mount again, which rebuilds the catalog"
+    )
 
-    def __init__(self, database: Database, content: bytes | None) -> None:
-        self._database = database
-        self._content = content
 
-    def check(self) -> None:
-        """A checkpoint replaces the journal, so a local disk's fault must not get into it."""
-        if self._content is None and (path := self._database.path) is not None:
-            flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
-            connection = apsw.Connection(path.absolute().as_uri() + "?immutable=1", flags)
-            try:
-                if (verdict := connection.execute("PRAGMA quick_check(1)").get) != "ok":
-                    raise apsw.CorruptError(verdict)
-            except apsw.Error as error:
-                raise self._database._fail(error) from None
-            finally:
-                connection.close()
-
-    def chunks(self, size: int) -> Iterator[bytes]:
-        for index, chunk in enumerate(self._raw_chunks(size)):
-            if index == 0:
-                chunk = chunk[: _WAL_FLAGS.start] + _NOT_WAL + chunk[_WAL_FLAGS.stop :]
-            yield chunk
-
-    def _raw_chunks(self, size: int) -> Iterator[bytes]:
-        if self._content is not None:
-            yield from (self._content[at : at + size] for at in range(0, len(self._content), size))
-        elif self._database.path is not None:
-            with self._database.path.open("rb", buffering=0) as file:
-                yield from iter(lambda: file.read(size), b"")
-
-    def release(self) -> None:
-        if not self._database.failure:
-            self._database.thaw()
+def _connect(file: vfs.ImageFile, cache_kib: int) -> apsw.Connection:
+    """Also adds what a catalog of an older format lacks, before any commit can be applied."""
+    with contextlib.ExitStack() as undo:
+        try:
+            connection = vfs.connect(file)
+            undo.callback(connection.close, True)
+            connection.config(apsw.SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0)
+            # Otherwise a statement such as one with `LIMIT ?` is compiled anew for each call.
+            connection.config(apsw.SQLITE_DBCONFIG_ENABLE_QPSG, 1)
+            connection.execute(
+                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = MEMORY;"
+                "PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY;"
+                # Deleted names must not linger in the free pages of later checkpoints.
+                "PRAGMA secure_delete = ON; PRAGMA cell_size_check = ON;"
+                f"PRAGMA cache_size = -{cache_kib}"
+            ).fetchall()
+            if connection.execute("PRAGMA page_size").get != BLOCK_BYTES:
+                raise Malformed("the catalog's pages have an unknown size")
+            for statement in schema.missing_statements(connection.execute(schema.LISTING)):
+                connection.execute(statement)
+        except (apsw.Error, UnicodeError) as error:
+            if file.fault:
+                raise CatalogFailed(describe_failure(file.fault)) from None
+            raise Malformed(f"the catalog is not a valid database ({error})") from None
+        undo.pop_all()
+        return connection
 
 
 def touched_keys(changes: bytes) -> Iterator[tuple[str, Sequence[Any]]]:

@@ -5,24 +5,25 @@ import logging
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from backends.protocol import BackendError
 from dispersal.base.settings import commit_quorum
 from dispersal.base.world import World
-from dispersal.catalog.catalog import Catalog, Checkpoint
-from dispersal.catalog.database import CatalogFailed, Image
+from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.database import CatalogFailed
+from dispersal.catalog.image.image import Image
 from dispersal.catalog.storage import Kind
-from dispersal.commits import checkpoint
 from dispersal.commits.admission import Refused, WriteAdmission
+from dispersal.commits.checkpoint_writer import CheckpointWriter
 from dispersal.commits.lease import Lease, Superseded, no_quorum
 from dispersal.commits.packer import Packer, PendingStripe, data_quorum
 from dispersal.commits.record import CommitRecord
-from dispersal.commits.sealing import new_catalog_stripe, seal_commit
+from dispersal.commits.sealing import seal_commit
 from dispersal.fragments.coder import KeyedStripe
 from dispersal.fragments.fragment import Stripe
-from dispersal.stripes import record
 from dispersal.stripes.read import StripeReader
-from dispersal.stripes.write import Upload, stripe_capacity
+from dispersal.stripes.write import Upload
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +33,17 @@ INLINE_BYTES = 1 << 20
 
 @dataclass
 class _Cut:
-    """A commit whose content is fixed. It is sent until it lands; nothing may overtake it."""
+    """A commit whose content is fixed. It is sent until it lands or is withdrawn."""
 
     keyed: KeyedStripe
     parts: list[bytes]
     awaits: list[PendingStripe]
+    # What it takes to withdraw it.
+    inline: PendingStripe
+    parent: KeyedStripe | None
+    changes: tuple[bytes, ...]
+    # The catalog as of this commit, if that is to be saved or checkpointed.
+    image: Image | None
     upload: Upload | None = None
 
 
@@ -65,7 +72,7 @@ class Committer:
         self._world = world
         self._turn = threading.RLock()
         self._cut: _Cut | None = None
-        self._image: Image | None = None
+        self._checkpoints = CheckpointWriter(catalog, reader, packer.new_id, self._store, world)
         head = catalog.storage.stripe(catalog.position.commit_id)
         self._parent = head.keyed if head else None
         self.acknowledged = 0
@@ -90,40 +97,23 @@ class Committer:
         `both` replaces the earlier checkpoint too, so that no commit so far is needed any more.
         """
         with self._turn:
-            try:
-                self._sync(always=True, freeze=True, shrink=shrink)
-            except BaseException:
-                self._release_image()
-                raise
+            image = self._sync(always=True, freeze=True, shrink=shrink)
             commit_id = self.acknowledged
-        assert self._image is not None
+        assert image is not None
         try:
-            self.write_checkpoint(self._image, commit_id, is_sound)
-        finally:
-            self._release_image()
+            self._checkpoints.write(image, commit_id, is_sound, both=both)
+        except CatalogFailed as error:
+            # Commits do not need the part that is lost, so what programs wrote can still land.
+            self.sync()
+            self._admission.close(str(error))
+            raise Refused(errno.EIO, str(error)) from None
         self.sync()
 
     def write_checkpoint(
         self, image: Image, commit_id: int, is_sound: Callable[[Stripe], bool]
     ) -> None:
-        """Store `image`, and leave the pointer to it for the next commit to carry."""
-        old = self._catalog.checkpoint
-        previous = checkpoint.read_manifest(self._reader, old) if old else None
-        capacity = stripe_capacity(self._backend_set.settings.layout)
-        manifest = checkpoint.write_image(
-            image, previous, is_sound, capacity, self._packer.new_id, self._store_chunks
-        )
-        body = record.pack(manifest, self._world.random)
-        keyed = new_catalog_stripe(
-            self._backend_set, self._packer.new_id(), record.sealed_length(body), self._world
-        )
-        keyed, sealed = record.attach(keyed, 0, body, self._backend_set.master)
-        self._store(keyed, [sealed])
-        used = manifest.used_bytes()
-        stripes = [(each, used[each.stripe.id]) for each in manifest.stripes]
-        with self._catalog.database:
-            self._catalog.storage.set_checkpoint_stripes([*stripes, (keyed, len(sealed))])
-            self._catalog.set_checkpoint(Checkpoint(commit_id, keyed))
+        """Store `image` as both checkpoints, and leave the pointer for the next commit to carry."""
+        self._checkpoints.write(image, commit_id, is_sound, both=True)
 
     def wait_for_room(self) -> None:
         """Bounds the stripes in flight. Where they are stuck, a commit retries them or raises."""
@@ -141,10 +131,13 @@ class Committer:
     def renew_lease(self) -> None:
         self._notice_takeover(self._lease.renew(self.acknowledged))
 
-    def _sync(self, always: bool, freeze: bool, shrink: bool = False) -> None:
+    def _sync(self, always: bool, freeze: bool, shrink: bool = False) -> Image | None:
+        """With `freeze`, returns the catalog as of the commit."""
+        image = None
         if self._admission.closed:
             raise Refused(errno.EIO, self._admission.closed)
         try:
+            self._withdraw_useless_cut()
             self._send_cut()
             # Most of the staging happens here, outside the lock; the rest inside.
             self._stage(True)
@@ -159,15 +152,17 @@ class Committer:
                 self._packer.reroute()
             with self._catalog.lock:
                 self._stage(False)
+                self._packer.drop_dead()
                 if always or self._catalog.database.pending_changes:
-                    self._cut_journal(freeze, shrink)
+                    image = self._cut_journal(freeze, shrink)
             self._send_cut()
         except CatalogFailed as error:
             self._admission.close(str(error))
             raise Refused(errno.EIO, str(error)) from None
         self._admission.resume()
+        return image
 
-    def _cut_journal(self, freeze: bool, shrink: bool) -> None:
+    def _cut_journal(self, freeze: bool, shrink: bool) -> Image | None:
         catalog, packer = self._catalog, self._packer
         try:
             if packer.open_bytes > INLINE_BYTES:
@@ -179,18 +174,42 @@ class Committer:
             keyed, sealed = seal_commit(
                 self._backend_set, catalog, commit, pending.length, self._world
             )
-            catalog.storage.describe(keyed, Kind.COMMIT)
+            described = catalog.database.record(
+                partial(catalog.storage.describe, keyed, Kind.COMMIT)
+            )
             if shrink:
                 catalog.shrink()
-            if freeze:
-                self._image = catalog.database.freeze()
+            is_save_due = catalog.saver.count_commit(catalog.database, is_writer=True)
+            image = catalog.database.freeze() if freeze or is_save_due else None
             catalog.database.start_journal()
         except Exception as error:
             # Half a cut has changes that no commit would carry, so nothing may follow it.
             self._admission.close(f"a commit could not be prepared ({error}); mount again")
             raise
+        parts, made = [*pending.parts.values(), sealed], (changes, described)
+        self._cut = _Cut(keyed, parts, packer.sealed(), pending, self._parent, made, image)
         self._parent = keyed
-        self._cut = _Cut(keyed, [*pending.parts.values(), sealed], packer.sealed())
+        return image
+
+    def _withdraw_useless_cut(self) -> None:
+        """A commit that waits for room must not hold up the one that deletes what it waits with."""
+        cut, database = self._cut, self._catalog.database
+        is_full = any(member.is_full for member in self._backend_set.members)
+        if cut is None or not is_full or (cut.upload is not None and cut.upload.landed):
+            return
+        with self._catalog.lock:
+            is_inline_dead = cut.inline.length and not self._catalog.storage.live_pages(
+                cut.inline.id
+            )
+            if not (is_inline_dead or self._packer.has_dead()):
+                return
+            try:
+                database.start_journal(carried=(*cut.changes, database.end_journal()))
+                self._packer.take_back(cut.inline)
+            except Exception as error:
+                self._admission.close(f"a commit could not be withdrawn ({error}); mount again")
+                raise
+            self._cut, self._parent = None, cut.parent
 
     def _send_cut(self) -> None:
         if (cut := self._cut) is None:
@@ -210,6 +229,8 @@ class Committer:
         self._packer.delivered(upload)
         self._cut, self.acknowledged = None, stripe.id
         self._acknowledge(stripe.id, self._lease.nonce)
+        if cut.image is not None:
+            self._catalog.saver.save_soon(cut.image, self._catalog.database)
 
     def _recover(self) -> bool:
         """Disks that were only slow, each at another moment, should not add up to an error."""
@@ -219,21 +240,11 @@ class Committer:
         self.revive()
         return len(self._backend_set.writable()) >= self._backend_set.settings.quorum
 
-    def _store_chunks(self, stripe_id: int, parts: list[bytes]) -> KeyedStripe:
-        keyed = new_catalog_stripe(self._backend_set, stripe_id, sum(map(len, parts)), self._world)
-        self._store(keyed, parts)
-        return keyed
-
     def _store(self, keyed: KeyedStripe, parts: list[bytes]) -> None:
         upload = Upload(self._backend_set, keyed, parts, self._world)
         if not upload.send(data_quorum(upload)):
             raise self._stall(upload)
         self._packer.delivered(upload)
-
-    def _release_image(self) -> None:
-        if self._image is not None:
-            self._image.release()
-            self._image = None
 
     def _notice_takeover(self, errors: list[BackendError]) -> None:
         superseded = any(isinstance(error, Superseded) for error in errors)

@@ -1,4 +1,4 @@
-"""The state directory: cached catalogs, and the newest commit that this host has seen."""
+"""The state directory: who is using it, and the newest commits that this host has seen."""
 
 import contextlib
 import errno
@@ -23,57 +23,32 @@ class Seen:
 
 
 class LocalState:
-    """One opening's place in `directory`. Each opening has a catalog to itself.
+    """One opening's place in `directory`: a file that it keeps locked and notes its commits in.
 
-    With `directory` None nothing is kept.
+    With `directory` None nothing is kept. The cached catalog is `catalog.image.cache`'s business.
     """
 
     def __init__(self, directory: Path | None) -> None:
         self.directory = directory
-        self.catalog_path: Path | None = None
-        self._lock_path: Path | None = None
         self._fd = -1
         for number in itertools.count() if directory else ():
             assert directory is not None
+            path = directory / f"catalog-{number}.lock"
             try:
-                fd = os.open(directory / f"catalog-{number}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+                fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
             except OSError as error:
-                log.warning("keeping the catalog in memory: %s", error)
+                if error.errno in (errno.EISDIR, errno.EACCES) and os.path.exists(path):
+                    continue
+                log.warning("this host cannot note which commits it has seen: %s", error)
                 break
             if _try_lock(fd):
-                self._fd, self.catalog_path = fd, directory / f"catalog-{number}.db"
-                self._lock_path = self.catalog_path.with_suffix(".lock")
+                self._fd = fd
+                give_to_owner(fd, directory)
                 break
             os.close(fd)
 
-    def take_cached_catalog(self) -> bool:
-        """Whether the catalog is exactly as a clean close left it. From now on it is not."""
-        if self.catalog_path is None:
-            return False
-        seal = self.catalog_path.with_suffix(".seal")
-        try:
-            expected = seal.read_bytes()
-            seal.unlink()
-            return expected == _hash(self.catalog_path) and not _log(self.catalog_path).exists()
-        except OSError:
-            return False
-
-    def install_catalog(self, draft: Path) -> None:
-        """Put a closed database in the catalog's place."""
-        assert self.catalog_path is not None
-        if _log(draft).exists():
-            raise OSError(errno.ENOSPC, "the new catalog could not be written out", str(draft))
-        # SQLite would apply the log that a crash left to whatever file has that name.
-        _log(self.catalog_path).unlink(missing_ok=True)
-        draft.replace(self.catalog_path)
-
     def keep_catalog(self) -> None:
-        # On a full disk SQLite closes without a word, and leaves its log half merged.
-        if self.catalog_path is not None and not _log(self.catalog_path).exists():
-            try:
-                self.catalog_path.with_suffix(".seal").write_bytes(_hash(self.catalog_path))
-            except OSError as error:
-                log.info("the next opening will rebuild its catalog: %s", error)
+        """Nothing to do: the catalog saves itself as it closes."""
 
     def seen(self) -> list[Seen]:
         found = []
@@ -95,29 +70,25 @@ class LocalState:
 
     def forget_seen(self) -> None:
         for path in self._lock_files():
-            if path.is_file():
+            with contextlib.suppress(OSError):
                 os.truncate(path, 0)
 
     def has_other_users(self) -> bool:
         for path in self._lock_files():
-            if path != self._lock_path:
-                with contextlib.suppress(OSError), path.open("rb") as file:
-                    if not _try_lock(file.fileno()):
-                        return True
+            with contextlib.suppress(OSError), path.open("rb") as file:
+                # Not by name: if the directory was deleted, another may have ours by now.
+                is_ours = self._fd >= 0 and os.path.sameopenfile(self._fd, file.fileno())
+                if not is_ours and not _try_lock(file.fileno()):
+                    return True
         return False
 
     def free_bytes(self) -> int | None:
-        if self.catalog_path is None:
+        """None if no state is kept, or its disk does not say."""
+        try:
+            status = os.fstatvfs(self._fd)
+        except OSError:
             return None
-        status = os.fstatvfs(self._fd)
         return status.f_bavail * status.f_frsize
-
-    def give_up_on_disk(self) -> None:
-        if self.catalog_path is not None:
-            for suffix in (".db", ".db-wal", ".new", ".new-wal"):
-                with contextlib.suppress(OSError):
-                    self.catalog_path.with_suffix(suffix).unlink()
-            self.catalog_path = None
 
     def close(self) -> None:
         if self._fd >= 0:
@@ -136,13 +107,9 @@ def _try_lock(fd: int) -> bool:
     return True
 
 
-def _log(database: Path) -> Path:
-    return Path(f"{database}-wal")
-
-
-def _hash(path: Path) -> bytes:
-    hasher, buffer = xxhash.xxh3_128(), memoryview(bytearray(1 << 20))
-    with path.open("rb", buffering=0) as file:
-        while count := file.readinto(buffer):
-            hasher.update(buffer[:count])
-    return hasher.digest()
+def give_to_owner(fd: int, directory: Path) -> None:
+    """One command under sudo must not lock the directory's owner out."""
+    if os.geteuid() == 0:
+        with contextlib.suppress(OSError):
+            owner = directory.stat()
+            os.fchown(fd, owner.st_uid, owner.st_gid)

@@ -6,8 +6,10 @@ import signal
 
 import pytest
 
-from dispersal.commits.admission import Refused
+from dispersal.catalog.image.cache import CACHE_NAME
+from dispersal.catalog.saving import SAVE_COMMITS
 from dispersal.local.state import LocalState
+from tests.catalog.catalogs import cached_commit_id
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 
@@ -71,20 +73,20 @@ def test_older_state_catches_up(state, tmp_path):
     assert_holds(cluster, b"new")
 
 
-def test_the_log_that_a_killed_process_left_is_not_applied_to_the_rebuilt_catalog(state, tmp_path):
+def test_the_state_that_a_killed_process_left_is_brought_up_to_date(state, tmp_path):
     cluster = Cluster(state=state)
     volume = cluster.open(write=True)
     write_file(volume, "file", b"old")
     volume.sync()
     shutil.copytree(state, tmp_path / "killed")
-    assert (tmp_path / "killed" / "catalog-0.db-wal").stat().st_size
+    assert (tmp_path / "killed" / CACHE_NAME).stat().st_size
     write_file(volume, "file", b"new")
     volume.close()
     put_back(tmp_path / "killed", state)
     assert_holds(cluster, b"new")
 
 
-@pytest.mark.parametrize("name", ["catalog-0.db", "catalog-0.seal", "catalog-0.lock"])
+@pytest.mark.parametrize("name", [CACHE_NAME, "catalog-0.lock"])
 @pytest.mark.parametrize("harm", ["flip", "cut", "directory"])
 def test_damaged_state_is_rebuilt(state, name, harm):
     cluster, path = Cluster(state=state), state / name
@@ -106,7 +108,7 @@ def test_a_full_state_directory_does_not_stop_the_opening(state, limit_files, ro
         for number in range(4):
             ino = write_file(volume, f"file{number}", b"data")
             volume.catalog.edits.set_xattr(ino, b"user.noise", random_bytes(50_000, number))
-    (state / "catalog-0.seal").unlink()
+    (state / CACHE_NAME).unlink()
     limit_files(room)
     try:
         with cluster.open() as volume:
@@ -116,22 +118,20 @@ def test_a_full_state_directory_does_not_stop_the_opening(state, limit_files, ro
     assert found == b"data"
 
 
-def test_a_state_directory_that_fills_up_fails_the_sync_and_keeps_what_was_synced(
-    state, limit_files
-):
+def test_a_state_directory_that_fills_up_fails_nothing(state, limit_files):
     cluster = Cluster(state=state)
     volume = cluster.open(write=True)
-    ino = write_file(volume, "file", b"synced")
-    volume.sync()
-    volume.catalog.edits.set_xattr(ino, b"user.noise", random_bytes(60_000))
     limit_files(4096)
     try:
-        for attempt in (volume.sync, volume.close):
-            with pytest.raises(Refused, match="local catalog"):
-                attempt()
+        for number in range(2 * SAVE_COMMITS):
+            write_file(volume, "file", b"%d" % number)
+            volume.sync()
+        volume.writer.committer.checkpoint(lambda stripe: True)
+        write_file(volume, "file", b"last")
+        volume.close()
     finally:
         limit_files(None)
-    assert_holds(cluster, b"synced")
+    assert_holds(cluster, b"last")
 
 
 def test_a_catalog_that_could_not_be_written_out_at_closing_is_not_trusted(state, limit_files):
@@ -140,12 +140,13 @@ def test_a_catalog_that_could_not_be_written_out_at_closing_is_not_trusted(state
     ino = write_file(volume, "file", b"data")
     volume.catalog.edits.set_xattr(ino, b"user.noise", random_bytes(60_000))
     volume.sync()
-    limit_files((state / "catalog-0.db").stat().st_size)
+    before = cached_commit_id(state)
+    limit_files((state / CACHE_NAME).stat().st_size + 20_000)
     try:
         volume.close()
     finally:
         limit_files(None)
-    assert not (state / "catalog-0.seal").exists()
+    assert cached_commit_id(state) == before
     assert_holds(cluster, b"data")
 
 

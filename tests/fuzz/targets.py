@@ -16,10 +16,14 @@ from backends.protocol import StrewfsError
 from dispersal.admin import snapshots
 from dispersal.base import envelope
 from dispersal.base.layout import Layout
+from dispersal.base.progress import no_progress
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Database
+from dispersal.catalog.image.blocks import unpack
+from dispersal.catalog.image.image import Image
 from dispersal.catalog.view import ROOT
 from dispersal.commits import checkpoint
+from dispersal.commits.checkpoint_fetching import fetch_blocks
 from dispersal.commits.lease import parse_claim
 from dispersal.commits.record import CommitRecord
 from dispersal.files.pages import PageStore, runs
@@ -51,8 +55,8 @@ class Specimen:
         head = catalog.storage.stripe(catalog.position.commit_id).keyed
         self.commit = record.read(volume.reader, head, CommitRecord)
         self.manifest = checkpoint.read_manifest(volume.reader, catalog.checkpoint)
-        self.image = b"".join(catalog.database.freeze().chunks(1 << 16))
-        self.base_image = b"".join(checkpoint.read_image(volume.reader, catalog.checkpoint))
+        self.image = _content(catalog.database.freeze())
+        self.base_image = b"".join(unpack(*block) for block in _fetch(volume, self.manifest))
         base = record.read(volume.reader, self.commit.parent, CommitRecord)
         self.patchsets = [base.changes, self.commit.changes]
 
@@ -103,24 +107,24 @@ def commit(data):
 def manifest(data):
     found = record.parse(bytes(16) + zstandard.compress(data), checkpoint.Manifest)
     specimen().restored()
-    for _ in checkpoint.read_chunks(specimen().volume.reader, found):
+    for _ in _fetch(specimen().volume, found):
         pass
 
 
 def patchset(data):
-    with contextlib.closing(Database(None, [specimen().base_image])) as database:
+    with contextlib.closing(Database(Image.of([specimen().base_image]))) as database:
         database.apply(data)
         _use(database)
 
 
 def image(data):
-    with contextlib.closing(Database(None, [_edited(specimen().image, data)])) as database:
+    with contextlib.closing(Database(Image.of([_edited(specimen().image, data)]))) as database:
         _use(database)
 
 
 def rows(data):
     """A sound database with any value in any column."""
-    with contextlib.closing(Database(None, [specimen().image])) as database:
+    with contextlib.closing(Database(Image.of([specimen().image]))) as database:
         for at in range(0, len(data) - 2, 3):
             table = _TABLES[data[at] % len(_TABLES)]
             columns = [row[1] for row in database.rows(f"PRAGMA table_info({table})")]
@@ -161,6 +165,14 @@ def volume(data):
         raise
     with opened:
         assert {path: read_file(opened, path) for path in FILES} == FILES
+
+
+def _content(image):
+    return b"".join(map(image.read, range(image.block_count)))
+
+
+def _fetch(volume, manifest):
+    return fetch_blocks(checkpoint.StoredCheckpoint(volume.reader, manifest), [], no_progress)
 
 
 def _edited(original, edits):
