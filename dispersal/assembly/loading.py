@@ -47,7 +47,7 @@ def load_catalog(
             if route.rebuild:
                 catalog = rebuilder.follow(route)
             else:
-                catalog = cached and go_on_from(cached, route.commits, saver)
+                catalog = go_on_from(cached, route.commits, saver) if cached else None
             if catalog is not None:
                 undo.pop_all()
                 return catalog, listing, route

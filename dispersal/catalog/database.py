@@ -147,7 +147,7 @@ class Database:
         self._session = None
         if not self._carried:
             return changes
-        builder = apsw.ChangesetBuilder()
+        builder = apsw.ChangesetBuilder()  # type: ignore[no-untyped-call]
         for each in (*self._carried, changes):
             builder.add(each)
         return builder.output()

@@ -22,7 +22,7 @@ def _made_by(scripts: tuple[str, ...]) -> apsw.Connection:
 
 @functools.cache
 def _statements(scripts: tuple[str, ...]) -> dict[str, str]:
-    return dict(_made_by(scripts).execute(LISTING).fetchall())
+    return {str(name): str(sql) for name, sql in _made_by(scripts).execute(LISTING)}
 
 
 @functools.cache

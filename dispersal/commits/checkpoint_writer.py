@@ -84,7 +84,8 @@ class CheckpointWriter:
 
     def _open(self, checkpoint: Checkpoint | None, runner: Runner) -> StoredCheckpoint | None:
         with contextlib.suppress(CheckpointLost, Malformed):
-            return checkpoint and StoredCheckpoint.open(self._reader, checkpoint, runner)
+            if checkpoint is not None:
+                return StoredCheckpoint.open(self._reader, checkpoint, runner)
         return None
 
     def _write_one(

@@ -190,7 +190,7 @@ def _use(database):
     catalog.settings()
     catalog.history.snapshots()
     catalog.edits.orphans()
-    pages = PageStore(catalog, opened.reader, 0, opened.world)
+    pages = PageStore(catalog, opened.reader, 0, None, None, opened.world)
     for row in catalog.storage.stripes():
         for run in runs(catalog.storage.live_pages(row.keyed.stripe.id)):
             pages.read_run(run)

@@ -159,7 +159,7 @@ class CatalogCache:
         else:
             draft = self._new_draft()
         if draft is None:
-            return own and self._store(tree, own, stamp, may_replace)
+            return self._store(tree, own, stamp, may_replace) if own else None
         stored = self._store(tree, draft, stamp, lambda stamp: True)
         # The host's copy may have moved on meanwhile.
         if draft.is_at(self._path(DRAFT_NAME)) and not _is_kept(self._pin(CACHE_NAME), may_replace):
@@ -208,7 +208,7 @@ class CatalogCache:
     def _pin(self, name: str, known: BlockFile | None = None) -> Generation | None:
         try:
             file = known if known and known.is_at(self._path(name)) else self._open(name)
-            return file and file.pin()
+            return file.pin() if file else None
         except OSError:
             return None
 
