@@ -117,16 +117,18 @@ class Content:
                 old |= self._gather(catalog.live, inode, range(number, number + 1), loaded)
             if offset > inode.size:
                 self._make_holes(inode, numbers.start)
-            self._admission.admit(len(data))
+            # What is kept of a stored page is stored again, and can be far more than was written.
+            dirty = self.dirty.of(ino)
+            rewritten_bytes = sum(len(kept) for at, kept in old.items() if at not in dirty)
+            self._admission.admit(max(len(data), rewritten_bytes))
             self._resize(inode, max(end, inode.size))
             for number in numbers:
                 base = number * page_bytes
                 piece = data[max(base - offset, 0) : base + page_bytes - offset]
                 if number in old or offset > base:
-                    start, kept = max(offset - base, 0), bytes(old.get(number, b""))
-                    piece = b"".join(
-                        (kept[:start].ljust(start, b"\0"), piece, kept[start + len(piece) :])
-                    )
+                    start, kept = max(offset - base, 0), memoryview(old.get(number, b""))
+                    gap = bytes(max(0, start - len(kept)))
+                    piece = b"".join((kept[:start], gap, piece, kept[start + len(piece) :]))
                 self.dirty.put(ino, number, piece)
             if self.dirty.size_bytes >= staging.START_BYTES:
                 self._background.nudge()
