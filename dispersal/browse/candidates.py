@@ -164,6 +164,9 @@ class NodeScan:
         if (row := self._volume.catalog.storage.stripe(stripe_id)) is None:
             return {}
         stripe, coder = row.keyed.stripe, Coder(row.keyed, b"")
+        if coder.is_ciphered:
+            # Small files travel inside commits, which no node can read.
+            return {}
         calls = {
             index: (member, member.call(partial(self._ask, stripe.name(index))))
             for index, member in self._volume.reader.holders(stripe).items()

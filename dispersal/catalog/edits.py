@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 
-from dispersal.base.settings import Settings
 from dispersal.catalog.database import Database
 from dispersal.catalog.history import History
 from dispersal.catalog.signature_trees import SignatureTrees
@@ -121,18 +120,10 @@ class Edits:
         self._rows("INSERT INTO dropped_map VALUES (?)", (map_id,))
 
     def dropped_maps(self) -> list[int]:
-        return self.maps_to_purge() + [-ino for ino in self.dropped_tails()]
-
-    def maps_to_purge(self) -> list[int]:
         return [row[0] for row in self._rows("SELECT map FROM dropped_map")]
 
     def purge_map(self, map_id: int, limit: int) -> bool:
         """True once the map is gone."""
-        if map_id < 0:
-            settings = self._database.meta("settings", Settings)
-            assert settings is not None
-            with self._database:
-                return self.purge_tail(-map_id, settings.page_bytes, limit)
         sql = "SELECT idx FROM extent WHERE map = ? ORDER BY idx DESC LIMIT 1 OFFSET ?"
         first = self._database.value(sql, (map_id, limit))
         self._rows("DELETE FROM extent WHERE map = ? AND idx >= ?", (map_id, first or 0))

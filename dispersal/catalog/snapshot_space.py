@@ -63,7 +63,7 @@ def _former_uses(catalog: Catalog) -> Iterator[list[tuple[int, int, int]]]:
     page_bytes = catalog.settings().page_bytes
     shortened = filter(None, map(catalog.live.inode, catalog.edits.dropped_tails()))
     for map_id, first in [
-        *((map_id, 0) for map_id in catalog.edits.maps_to_purge()),
+        *((map_id, 0) for map_id in catalog.edits.dropped_maps()),
         *((inode.map, inode.page_count(page_bytes)) for inode in shortened),
     ]:
         sql = "SELECT idx, page, born FROM extent WHERE map = ? AND idx >= ? ORDER BY idx LIMIT ?"

@@ -45,9 +45,6 @@ class Dirty:
             if not pages:
                 del self._files[ino]
 
-    def held_maps(self, since: float) -> set[int]:
-        return {-ino for ino in list(self.being_rewritten) if self.is_held(ino, since)}
-
     def is_held(self, ino: int, since: float) -> bool:
         """Whether it is in `being_rewritten` and was emptied after `since`. Else it is let go."""
         if self.being_rewritten.get(ino, since) <= since:

@@ -41,7 +41,7 @@ def purge_maps(
     def purge_tail(ino: int) -> bool:
         return dirty.is_held(ino, held_since) or edits.purge_tail(ino, page_bytes, STEP_ROWS)
 
-    maps = (partial(edits.purge_map, map_id, STEP_ROWS) for map_id in edits.maps_to_purge())
+    maps = (partial(edits.purge_map, map_id, STEP_ROWS) for map_id in edits.dropped_maps())
     yield from _in_steps(catalog, maps, commit)
     yield from _in_steps(catalog, (partial(purge_tail, i) for i in edits.dropped_tails()), commit)
 

@@ -16,11 +16,10 @@ from dispersal.catalog.view import Inode, Page, Remapping
 from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.files.dirty import Dirty, DirtyPage
-from dispersal.files.pages import PageStore
+from dispersal.files.pages import PageStore, runs
 from dispersal.files.pending import Loaded
 from dispersal.files.purging import COMMIT_AFTER_CHANGES
-from dispersal.files.stored_copies import StoredCopies
-from dispersal.members.damage import Damage
+from dispersal.files.stored_copies import StoredCopies, Verdict
 
 START_BYTES = 4 << 20
 LIMIT_BYTES = 12 << 20
@@ -59,16 +58,14 @@ class Stager:
         dirty: Dirty,
         pages: PageStore,
         packer: Packer,
-        copies: StoredCopies | Damage,
+        copies: StoredCopies,
         compress: bool,
     ) -> None:
         self._catalog = catalog
         self._dirty = dirty
         self._pages = pages
         self._packer = packer
-        self._copies = (
-            StoredCopies(catalog, pages._reader, True) if isinstance(copies, Damage) else copies
-        )
+        self._copies = copies
         self._compress = compress
         self._batch_pages = min(_BATCH_PAGES, _BATCH_BYTES // pages.page_bytes)
         self.pages_written = self.pages_skipped = self.bytes_skipped = 0
@@ -107,13 +104,26 @@ class Stager:
                 batch, contents, signature_each(contents), strict=True
             )
         ]
-        if may_wait and self._copies.awaits_listings:
-            with self._catalog.lock:
-                known = self._match(self._still_dirty(signed)).known
-            self._copies.look_at({page.stripe for page in known.values()})
+        read_back = self._ask_backends(signed) if may_wait else set()
         with self._catalog.lock:
             signed = self._still_dirty(signed)
-            self._record(signed, self._match(signed))
+            self._record(signed, self._match(signed), read_back)
+
+    def _ask_backends(self, batch: list[_Signed]) -> set[int]:
+        """About the stored copies that are in question. Returns the ids of pages that were read."""
+        if not (self._copies.awaits_listings or self._copies.prefers_reading):
+            return set()
+        with self._catalog.lock:
+            known = self._match(self._still_dirty(batch)).known.values()
+            stored = [page for page in known if not self._packer.is_pending(page.stripe)]
+        if not self._copies.prefers_reading:
+            self._copies.look_at({page.stripe for page in stored})
+            return set()
+        read_back: set[int] = set()
+        for run in runs(stored):
+            loaded = self._pages.read_run(run)
+            read_back.update(page.id for page in run if loaded[page.digest] is not None)
+        return read_back
 
     def _still_dirty(self, batch: list[_Signed]) -> list[_Signed]:
         of = self._dirty.of
@@ -137,23 +147,25 @@ class Stager:
             matches.known.update(self._catalog.storage.find_pages(changed))
         return matches
 
-    def _record(self, batch: list[_Signed], matches: _Matches) -> None:
+    def _record(self, batch: list[_Signed], matches: _Matches, read_back: set[int]) -> None:
         catalog, known = self._catalog, matches.known
-        can_rely_on = functools.cache(self._copies.can_rely_on)
+        verdict_on = functools.cache(self._copies.verdict)
         first_new_id, new = catalog.storage.next_page_id(), dict[int, Page]()
         changes: dict[int, list[Remapping]] = defaultdict(list)
         for signed in batch:
             (ino, number, _), page = signed.dirty, known.get(signed.digest)
+            verdict = Verdict.ADD
+            if page is not None and signed.is_same_as(page):
+                verdict = Verdict.SKIP if page.id in read_back else verdict_on(page.stripe)
             if not signed.data:
                 page = None
-            elif page is None or not signed.is_same_as(page):
+            elif page is None or verdict is Verdict.ADD:
                 page = self._pack(signed, first_new_id + len(new))
                 new[page.id] = known[page.digest] = page
-            elif can_rely_on(page.stripe):
+            elif verdict is Verdict.SKIP:
                 self.pages_skipped += 1
                 self.bytes_skipped += len(signed.data)
             else:
-                # Under its old id, so that the new copy mends every file that shares the page.
                 page = known[page.digest] = self._pack(signed, page.id)
                 if page.id in new:
                     new[page.id] = page

@@ -1,5 +1,6 @@
 """Whether a page that the volume holds can be read, so that it need not be written again."""
 
+import enum
 from collections.abc import Iterable
 from functools import partial
 
@@ -10,6 +11,14 @@ from dispersal.members.member import gather
 from dispersal.stripes.read import StripeReader
 
 _REMEMBERED_STRIPES = 65536
+
+
+class Verdict(enum.Enum):
+    SKIP = enum.auto()
+    # Write it under its old id, so that the new copy mends every file that shares the page.
+    REPLACE = enum.auto()
+    # Write it under a new id: the old copy may be sound, and has more fragments than a new one.
+    ADD = enum.auto()
 
 
 class StoredCopies:
@@ -31,31 +40,48 @@ class StoredCopies:
         """Until every backend has been listed, only `look_at` can vouch for an older stripe."""
         return self._skips and not all(member.surveyed for member in self._backend_set.online())
 
-    def can_rely_on(self, stripe_id: int) -> bool:
-        """Asks no backend."""
-        if not self._skips or self._damage.is_untrustworthy(stripe_id):
-            return False
+    @property
+    def prefers_reading(self) -> bool:
+        """Asked to skip nothing, at a time when a new copy would be weaker than the old."""
+        return not self._skips and self._is_degraded()
+
+    def verdict(self, stripe_id: int) -> Verdict:
+        """For a page of that stripe that a program has written again. Asks no backend."""
+        if self._damage.is_untrustworthy(stripe_id):
+            return Verdict.REPLACE
         is_ours = stripe_id > self._opened_at
         if (row := self._catalog.storage.stripe(stripe_id)) is None:
             # It is still being filled.
-            return is_ours
+            return Verdict.SKIP if is_ours and self._skips else Verdict.REPLACE
         stripe, seen = row.keyed.stripe, self._seen.get(stripe_id, ())
-        present = {
-            index
+        in_reach = {
+            index: member
             for index, member in self._reader.holders(stripe).items()
-            if member.online and (is_ours or member.surveyed or index in seen)
+            if member.online and index not in self._damage.of(stripe_id)
         }
-        return len(present - self._damage.of(stripe_id)) >= stripe.layout.needed
+        if len(in_reach) < stripe.layout.needed:
+            return Verdict.REPLACE
+        present = sum(is_ours or m.surveyed or index in seen for index, m in in_reach.items())
+        if self._skips and present >= stripe.layout.needed:
+            return Verdict.SKIP
+        return Verdict.ADD if self._is_degraded() else Verdict.REPLACE
 
     def look_at(self, stripe_ids: Iterable[int]) -> None:
         """Ask for the length of each fragment of those that are in question. Blocks."""
         for stripe_id in sorted(stripe_ids):
-            if stripe_id in self._seen or self.can_rely_on(stripe_id):
+            if stripe_id in self._seen or self.verdict(stripe_id) is Verdict.SKIP:
                 continue
             if (row := self._catalog.storage.stripe(stripe_id)) is not None:
                 if len(self._seen) >= _REMEMBERED_STRIPES:
                     self._seen.clear()
                 self._seen[stripe_id] = self._whole_fragments(row.keyed.stripe)
+
+    def _is_degraded(self) -> bool:
+        """A stripe written now would lack fragments."""
+        settings = self._backend_set.settings
+        staying = {record.slot for record in settings.slot_records if not record.draining}
+        usable = sum(member.slot in staying for member in self._backend_set.writable())
+        return usable < min(settings.layout.width, len(staying))
 
     def _whole_fragments(self, stripe: Stripe) -> frozenset[int]:
         calls = {

@@ -22,7 +22,7 @@ def browsing(name: str, key_file: str | None) -> Iterator[Volume]:
     """
     with reading(name, key_file) as volume:
         status = volume.head_status
-        for warning in filter(None, (status.doubt, *getattr(status, "warnings", ()))):
+        for warning in filter(None, (status.doubt, *status.warnings)):
             warn(warning)
         try:
             yield volume

@@ -1,4 +1,4 @@
-"""diff, export and search as people run them, on directories."""
+"""diff, export, ls, search and snapshot as people run them, on directories."""
 
 import json
 import shutil
@@ -8,6 +8,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
+from backends.protocol import StrewfsError
 from dispersal.admin import snapshots
 from dispersal.admin.creating import Blueprint, create_volume
 from dispersal.assembly.opening import open_volume
@@ -15,7 +16,8 @@ from dispersal.assembly.options import Options
 from dispersal.local import volume_file
 from strewfs._cli.main import strewfs
 from tests.browse.trees import PAGE, stripe_of
-from tests.support.volumes import DEFAULT, random_bytes, write_file
+from tests.support.volumes import DEFAULT, random_bytes, read_file, write_file
+from verify.ledger import recall_damage
 
 DATA = random_bytes(3 * PAGE)
 WITHOUT_FUSE = "import sys; sys.modules['pyfuse3'] = None; import strewfs._cli.main as m; m.main()"
@@ -91,4 +93,50 @@ def test_export_warns_if_the_newest_commit_is_in_doubt(toml, tmp_path):
         max((tmp_path / f"disk{slot}/commits").iterdir()).write_bytes(b"rotten")
     result = run("export", toml, tmp_path / "out")
     assert "may have been acknowledged" in result.stderr
+    assert (result.exit_code, "earlier state" in result.stdout) == (1, True)
     assert (tmp_path / "out/d/file").read_bytes() == DATA
+
+
+def test_restore_after_an_export_found_rot_is_not_skipped(toml, tmp_path):
+    file = volume_file.load(volume_file.path_of(toml))
+    with open_volume(file) as volume:
+        stripe, _ = stripe_of(volume, "d/file", 0)
+    for index, slot in enumerate(stripe.placement):
+        path = volume_file.path_of(file.backends[slot]) / stripe.name(index)
+        path.write_bytes(random_bytes(stripe.fragment_bytes, index))
+    assert run("export", toml, tmp_path / "out").exit_code == 1
+    with open_volume(file, Options(write=True)) as volume:
+        recall_damage(volume)
+        write_file(volume, "d/file", DATA)
+    with open_volume(file) as volume:
+        assert read_file(volume, "d/file") == read_file(volume, "d/file", b"monday") == DATA
+
+
+def test_ls_lists_a_directory_a_file_or_a_snapshot(toml):
+    assert run("ls", toml).stdout == "d\n"
+    assert run("ls", toml, "d").stdout == "file\nnew\\x1b\\xff\n"
+    assert run("ls", toml, "/d/", "--snapshot", "monday").stdout == "file\n"
+    fields = run("ls", toml, "d/file", "-l").stdout.split()
+    assert fields[:5] + fields[-1:] == ["-rw-r--r--", "1", "0", "0", str(len(DATA)), "file"]
+    [entry] = json.loads(run("ls", toml, "--json").stdout)["entries"]
+    assert (entry["name"], entry["type"], entry["mode"]) == ("d", "directory", 0o755)
+    with pytest.raises(StrewfsError, match="has no d/other"):
+        run("ls", toml, "d/other")
+
+
+def test_snapshot_is_listed_with_its_space_and_gone_back_to(toml):
+    [listed] = json.loads(run("snapshot", "list", toml, "--json").stdout)["snapshots"]
+    assert (listed["name"], listed["frees_bytes"], listed["scheduled"]) == ("monday", PAGE, False)
+    assert "Snapshots hold 4.0 KiB" in run("gc", toml).stdout
+    saved = run("snapshot", "rollback", toml, "monday").stdout.split()[-1].rstrip(".")
+    assert run("diff", toml, "monday").stdout == ""
+    assert len(run("ls", toml, "d", "--snapshot", saved).stdout.split()) == 2
+
+
+def test_rules_are_set_shown_and_removed(toml):
+    for every, keep in (("1d", 30), ("60m", 5), ("1h", 24), ("1w", 1), ("7d", 0)):
+        assert run("snapshot", "schedule", toml, "--every", every, "--keep", keep).exit_code == 0
+    shown = run("snapshot", "schedule", toml).stdout
+    assert shown == "every 1h, keep 24 (has 0)\nevery 1d, keep 30 (has 0)\n"
+    for wrong in (["--every", "1h"], ["--keep", 1], ["--every", 0, "--keep", 1]):
+        assert run("snapshot", "schedule", toml, *wrong).exit_code == 2

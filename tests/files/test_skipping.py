@@ -127,6 +127,28 @@ def test_rot_that_a_read_has_found_is_written_over():
     assert both_files(cluster) == (DATA, DATA)
 
 
+@pytest.mark.parametrize("may_wait", [True, False])
+def test_without_skipping_a_sound_copy_is_not_replaced_by_a_weaker_one(may_wait):
+    cluster, _ = holding_data()
+    cluster.backends[0].offline = True
+    with cluster.open(write=True, skip_known_pages=False) as volume:
+        write_file(volume, "g", DATA)
+        volume.writer.stager.stage_all(may_wait)
+        volume.sync()
+        stripe, _ = stripe_of(volume, "twin", 7)
+        assert read_file(volume, "g") == DATA
+    assert all(stripe.name(i) in cluster.backends[s].objects for i, s in enumerate(stripe.placement))
+
+
+def test_without_skipping_rot_is_mended_while_a_backend_is_away():
+    cluster, _ = holding_data()
+    cluster.backends[0].offline = True
+    with cluster.open(write=True, skip_known_pages=False) as volume:
+        ruin_page(cluster, volume, "f", 7)
+        write_file(volume, "g", DATA)
+    assert both_files(cluster) == (DATA, DATA)
+
+
 def test_without_skipping_rot_that_nobody_has_seen_is_mended_in_snapshots_too():
     cluster, _ = holding_data()
     with cluster.open(write=True, skip_known_pages=False) as volume:
