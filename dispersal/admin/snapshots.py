@@ -7,7 +7,6 @@ from backends.protocol import StrewfsError
 from dispersal.assembly.volume import Volume
 from dispersal.catalog.history import Snapshot
 from dispersal.catalog.view import NS
-from dispersal.files.purging import REWRITE_HOLD_S, purge_maps
 from dispersal.files.tree import MAX_NAME_BYTES
 
 # A mount gives a snapshot's inodes numbers of their own by putting the epoch above this bit.
@@ -30,10 +29,9 @@ def prepare(volume: Volume) -> None:
     writer = volume.require_writer()
     volume.admission.admit()
     # Or the snapshot would hold the pages of files that were deleted before it.
-    held_since = volume.world.monotonic() - REWRITE_HOLD_S
-    for _ in purge_maps(volume.catalog, volume.content.dirty, volume.sync, held_since):
+    for _ in volume.content.purge_deleted(volume.sync):
         writer.renew_lease_if_due()
-    writer.stager.stage_all(may_wait=True)
+    writer.stage_all(may_wait=True)
 
 
 def take(volume: Volume, name: bytes) -> Snapshot:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from dispersal.catalog.database import Database
 from dispersal.catalog.storage import Kind
-from dispersal.catalog.view import PAGE_COLUMNS, ROOT, Page
+from dispersal.catalog.view import PAGE_COLUMNS, ROOT, Page, page_bytes_of
 
 _IS_DIRECTORY = f"(mode & {stat.S_IFMT(0o177777)} = {stat.S_IFDIR})"
 _USES = "SELECT page FROM extent UNION ALL SELECT page FROM old_extent"
@@ -42,6 +42,10 @@ _RULES = {
         "SELECT map FROM (SELECT DISTINCT map FROM extent) "
         "WHERE map NOT IN (SELECT map FROM inode UNION ALL SELECT map FROM dropped_map)"
     ),
+    "signature trees belong to no file": (
+        "SELECT map FROM (SELECT DISTINCT map FROM branch) "
+        "WHERE map NOT IN (SELECT map FROM inode UNION ALL SELECT map FROM dropped_map)"
+    ),
     "inodes are named and do not exist": (
         "SELECT ino FROM entry WHERE ino NOT IN (SELECT ino FROM inode)"
     ),
@@ -68,6 +72,10 @@ _RULES = {
 def problems(database: Database) -> Iterator[str]:
     """One line for each rule that is broken. Reads every table, holding the lock for each rule."""
     rules = dict(_RULES)
+    rules["files keep pages past their end, which nothing will free"] = (
+        "SELECT ino FROM inode WHERE pages AND ino NOT IN dropped_tail AND size <= "
+        f"{page_bytes_of(database):d} * (SELECT max(idx) FROM extent WHERE map = inode.map)"
+    )
     if not database.value(_REFS_ADD_UP):
         rules["pages have a wrong count of references, or do not exist"] = _WRONG_REFS
     for rule, sql in rules.items():

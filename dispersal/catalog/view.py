@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from dispersal.base.envelope import Malformed
+from dispersal.base.settings import Settings
 from dispersal.catalog.database import Database
 
 ROOT = 1
@@ -178,11 +180,20 @@ class View:
 
     def inodes_using(self, page_ids: Collection[int]) -> set[int]:
         """Reads every signature map, so it is for reports and not for requests."""
-        sql = (
-            f"SELECT ino FROM {self._inode} WHERE map IN "
-            f"(SELECT map FROM {self._extent} WHERE page IN (SELECT value FROM json_each(?)))"
+        first_uses = dict(
+            self._rows(
+                f"SELECT map, min(idx) FROM {self._extent} "
+                "WHERE page IN (SELECT value FROM json_each(?)) GROUP BY map",
+                (str(list(page_ids)),),
+            )
         )
-        return {row[0] for row in self._rows(sql, (str(list(page_ids)),))}
+        sql = f"SELECT ino, map, size FROM {self._inode} WHERE map IN (SELECT value FROM json_each(?))"
+        page_bytes = page_bytes_of(self._database)
+        return {
+            ino
+            for ino, map_id, size in self._rows(sql, (str(list(first_uses)),))
+            if first_uses[map_id] * page_bytes < size
+        }
 
     def inodes_changed_since(self, epoch: int) -> set[int]:
         """Exact as long as the snapshot of `epoch` exists."""
@@ -238,6 +249,12 @@ class LiveView(View):
                 memo.without_xattrs.add(ino)
                 return None
             return super().xattr(ino, name)
+
+
+def page_bytes_of(database: Database) -> int:
+    if (settings := database.meta("settings", Settings)) is None:
+        raise Malformed("the catalog lacks its settings")
+    return settings.page_bytes
 
 
 def as_of(table: str, epoch: int) -> str:

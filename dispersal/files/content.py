@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from backends.buffers import joined
@@ -15,7 +15,7 @@ from dispersal.files import staging
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.pending import Loaded, Pending, blocking
-from dispersal.files.purging import STEP_ROWS
+from dispersal.files.purging import REWRITE_HOLD_S, STEP_ROWS, purge_maps
 from dispersal.files.readahead import Budget, ReadAhead
 
 MAX_FILE_BYTES = 1 << 50
@@ -161,6 +161,11 @@ class Content:
         """The last program that had the file open for writing has closed it."""
         with self._catalog.lock:
             self.dirty.being_rewritten.pop(ino, None)
+
+    def purge_deleted(self, commit: Callable[[], None]) -> Iterator[None]:
+        """Take the maps of deleted and shortened files apart now, a step at a time. Blocks."""
+        held_since = self._world.monotonic() - REWRITE_HOLD_S
+        return purge_maps(self._catalog, self.dirty, commit, held_since)
 
     def discard(self, inode: Inode) -> None:
         """Drop the content of a file that is going away."""

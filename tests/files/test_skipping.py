@@ -137,7 +137,9 @@ def test_without_skipping_a_sound_copy_is_not_replaced_by_a_weaker_one(may_wait)
         volume.sync()
         stripe, _ = stripe_of(volume, "twin", 7)
         assert read_file(volume, "g") == DATA
-    assert all(stripe.name(i) in cluster.backends[s].objects for i, s in enumerate(stripe.placement))
+    assert all(
+        stripe.name(i) in cluster.backends[s].objects for i, s in enumerate(stripe.placement)
+    )
 
 
 def test_without_skipping_rot_is_mended_while_a_backend_is_away():
