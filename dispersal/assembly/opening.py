@@ -31,6 +31,7 @@ from dispersal.upkeep.survey import survey
 log = logging.getLogger(__name__)
 
 _READER_RETRIES = 2
+_IDS_OF_LOST_FILES = 1 << 22
 _KEY_LOST = (
     "the last whole commit is older than the volume's signing key; "
     "copy the files to a new volume with: strewfs export"
@@ -163,7 +164,8 @@ def _open(
     if decision.accepts_loss:
         # Stripes of this older state may be gone, and a write must not be skipped for them.
         survey(catalog, reader, backend_set.online())
-    _take_office(volume, route, partial or len(holders) < backend_set.settings.quorum)
+    replace_head = partial or len(holders) < backend_set.settings.quorum
+    _take_office(volume, route, replace_head, decision.accepts_loss)
     if options.accept_loss:
         state.forget_seen()
         state.record_seen(catalog.position.commit_id, held.nonce)
@@ -206,11 +208,14 @@ def _denied(backend_set: BackendSet) -> str:
     return ", ".join(member.url for member in backend_set.members if member.is_denied)
 
 
-def _take_office(volume: Volume, route: Route, replace_head: bool) -> None:
+def _take_office(volume: Volume, route: Route, replace_head: bool, lost_some: bool) -> None:
     """The first commit of a term, before which nothing is acknowledged or deleted."""
     writer, catalog, backend_set = volume.require_writer(), volume.catalog, volume.backend_set
     image = catalog.database.freeze() if replace_head else None
     writer.start()
+    if volume.head_status.unfinished or lost_some:
+        # NFS clients may still hold the numbers of files that were lost.
+        catalog.skip_ids(_IDS_OF_LOST_FILES)
     migration.make_key(backend_set, catalog, volume.world)
     if image is not None:
         writer.cleaner.replace_head(image, distrust=route.fell_back)
