@@ -62,7 +62,7 @@ def command_pages(context: click.Context) -> Iterator[tuple[str, list[str]]]:
     lines = [*opening(name, 1, command.get_short_help_str(200), usage, command.help or "")]
     lines.append(".SH OPTIONS")
     for parameter in command.get_params(context):
-        if record := parameter.get_help_record(context):
+        if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
             lines += [".TP", rf"\fB{escaped(record[0])}\fP", escaped(" ".join(record[1].split()))]
     if isinstance(command, click.Group):
         lines.append(".SH COMMANDS")

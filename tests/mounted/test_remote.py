@@ -7,11 +7,13 @@ import signal
 
 import pytest
 
+from backends.locate import open_backend
 from tests.mounted.test_crashes import kill_under_load
 from tests.support.mounts import Site, eventually
 from tests.support.nodes import node_processes
-from tests.support.proxy import FaultProxy
-from tests.support.s3 import READER, s3, s3_server  # noqa: F401
+from tests.support.proxy import FaultProxy, s3_error
+from tests.support.s3 import READER, WRITER, s3, s3_server  # noqa: F401
+from tests.support.stores import SERVERS, use_server  # noqa: F401
 from tests.support.volumes import random_bytes
 
 DATA = random_bytes(10 << 20)
@@ -36,8 +38,6 @@ def remote(request, tmp_path):
 
 def damage(site, count):
     """Lose the fragments of data on the first backends."""
-    from backends.locate import open_backend
-
     for url in site.backends[:count]:
         backend = open_backend(str(url))
         for entry in backend.list("stripes/"):
@@ -121,3 +121,55 @@ def test_a_follower_needs_only_read_credentials_and_no_secret_is_shown(server, t
         assert all(backend["puts"] == 0 for backend in reader.status()["backends"])
         shown = writer.file.read_text() + writer.log() + str(writer.status())
         assert server.environment()["AWS_SECRET_ACCESS_KEY"] not in shown
+
+
+def test_one_volume_on_minio_and_garage_survives_the_loss_of_either(use_server, tmp_path):  # noqa: F811
+    servers = {name: use_server(name) for name in ("minio", "garage")}
+    (credentials := tmp_path / "credentials").write_text(
+        "".join(
+            "[{}]\naws_access_key_id = {}\naws_secret_access_key = {}\n".format(
+                name, *each.keys[WRITER]
+            )
+            for name, each in servers.items()
+        )
+    )
+    with FaultProxy(servers["minio"].port) as one, FaultProxy(servers["garage"].port) as other:
+        urls = [
+            servers[name].new_bucket(endpoint=proxy.endpoint, profile=name)
+            for name, proxy in [("minio", one), ("garage", other)] * 2
+        ]
+        backends = [*urls, tmp_path / "d4", tmp_path / "d5"]
+        with Site(tmp_path, backends, {"AWS_SHARED_CREDENTIALS_FILE": credentials}) as site:
+            site.create().mount()
+            (site.path / "file").write_bytes(DATA)
+            (site.path / "gone").write_bytes(DATA[::-1])
+            site.remount()
+            (site.path / "gone").unlink()
+            site.unmount()
+            site.run("gc", site.file)
+            assert site.verify("--level", "full")["stored_bytes"] < 1.6 * len(DATA)
+            for lost in (one, other):
+                lost.rule = lambda request: s3_error(404, "NoSuchBucket")
+                shutil.rmtree(site.state)
+                site.mount("-o", "ro")
+                assert (site.path / "file").read_bytes() == DATA
+                site.unmount()
+                lost.rule = None
+
+
+@pytest.mark.parametrize("name", SERVERS)
+def test_the_store_level_finds_a_bit_flipped_in_the_servers_files(use_server, name, tmp_path, long):  # noqa: F811
+    if name == "seaweedfs" and not long:
+        pytest.skip("SeaweedFS stalls on each read of a rotten object; run with --long")
+    server = use_server(name)
+    with Site(tmp_path, [server.new_bucket() for _ in range(3)]) as site:
+        site.create().mount()
+        (site.path / "file").write_bytes(DATA)
+        site.unmount()
+        report = site.verify("--level", "store")
+        assert report["coverage"] == 1 and report["bytes_read"] < len(DATA) / 50
+        backend = open_backend(site.backends[0])
+        victim = max(backend.list("stripes/"), key=lambda entry: entry.size_bytes).name
+        server.flip_stored_bit(bytes(backend.get(victim, 1_500_000, 32).data))
+        assert victim in site.run("verify", site.file, "--level=store", "--repair", expect=1).stdout
+        site.verify("--level", "full")

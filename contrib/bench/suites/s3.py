@@ -1,5 +1,6 @@
 """strewfs on six buckets beside JuiceFS on one, all on one SeaweedFS, with and without delay."""
 
+import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import partial
@@ -7,12 +8,20 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from contrib.bench.machine import timed
 from contrib.bench.model import Bench, Bound, Figure, Suite, Target, Workload
 from contrib.bench.systems.base import System, require
 from contrib.bench.systems.peers import JuiceFS
 from contrib.bench.systems.relay import Relay
 from contrib.bench.systems.strewfs import Strewfs
 from contrib.bench.workloads import bulk, small
+
+_GIB_MIB = 1024
+_LIMIT = 32 << 20
+_STORE_LEVEL = "downloaded by verify --level store"
+_UPLOAD_LIMIT = "off an upload limit of 32 MiB/s"
+_DOWNLOAD_LIMIT = "off a download limit of 32 MiB/s"
+_WARM_CACHE = "downloaded with a warm disk cache"
 
 
 def _server(bench: Bench) -> AbstractContextManager[Any]:
@@ -68,6 +77,48 @@ def puts(system: StrewfsOnS3) -> Iterator[Figure]:
     yield Figure("copying 10,000 small files", system.store.relay.puts.value - before, "PUTs")
 
 
+def _traffic(system: StrewfsOnS3, key: str) -> int:
+    status = json.loads(system.run("status", system.file, "--json"))
+    return sum(backend[key] for backend in status["backends"])
+
+
+def _remount(system: StrewfsOnS3, options: str) -> None:
+    system.options = f"{system.bench.mount_options},noscrub,{options}"
+    system.go_cold()
+
+
+def store_level(system: StrewfsOnS3) -> Iterator[Figure]:
+    _, data = bulk.large_file(system, _GIB_MIB)
+    system.unmount()
+    report = json.loads(system.run("verify", system.file, "--level", "store", "--json"))
+    if report["coverage"] < 0.999:
+        raise RuntimeError(f"the check covered only {report['coverage']:.1%}")
+    yield Figure(_STORE_LEVEL, 100 * report["bytes_read"] / len(data), "%")
+
+
+def limits(system: StrewfsOnS3) -> Iterator[Figure]:
+    _remount(system, f"upload={_LIMIT}")
+    path, data = system.path / "large", bulk.fresh(system.bench.size(_GIB_MIB))
+    before = _traffic(system, "bytes_written")
+    seconds = timed(bulk.save, path, data)
+    rate = (_traffic(system, "bytes_written") - before) / seconds
+    yield Figure(_UPLOAD_LIMIT, 100 * abs(rate / _LIMIT - 1), "%")
+    _remount(system, f"download={_LIMIT}")
+    before = _traffic(system, "bytes_read")
+    seconds = timed(bulk.load, path)
+    downloaded = _traffic(system, "bytes_read") - before
+    yield Figure(_DOWNLOAD_LIMIT, 100 * abs(downloaded / seconds / _LIMIT - 1), "%")
+    yield Figure("downloaded under the limit", 100 * downloaded / len(data), "%")
+
+
+def disk_cache(system: StrewfsOnS3) -> Iterator[Figure]:
+    path, data = bulk.large_file(system, _GIB_MIB)
+    for _ in ("fills the cache", "reads from it"):
+        _remount(system, "disk_cache=2G")
+        bulk.confirm(system, path, data)
+    yield Figure(_WARM_CACHE, 100 * _traffic(system, "bytes_read") / len(data), "%")
+
+
 def _at_both_delays(factor: float) -> list[Target]:
     return [Target(factor, "juicefs"), Target(factor, "juicefs-30ms", system="strewfs-30ms")]
 
@@ -85,8 +136,15 @@ SUITE = Suite(
         Workload("mixed", bulk.mixed, ["strewfs", "strewfs-30ms"]),
         Workload("create", small.create),
         Workload("puts", puts, ["strewfs", "strewfs-30ms"]),
+        Workload("store-level", store_level, ["strewfs"]),
+        Workload("limits", limits, ["strewfs"]),
+        Workload("disk-cache", disk_cache, ["strewfs"]),
     ],
     targets={
+        _STORE_LEVEL: [Bound(0.5)],
+        _UPLOAD_LIMIT: [Bound(10)],
+        _DOWNLOAD_LIMIT: [Bound(10)],
+        _WARM_CACHE: [Bound(1)],
         "write": _at_both_delays(0.5),
         "read": _at_both_delays(0.7),
         "create": [Target(5, "juicefs-30ms", system="strewfs-30ms")],
