@@ -138,6 +138,6 @@ class Scheduler:
         if after != before:
             with self._catalog.database:
                 self._history.set_rules(after)
-                for epoch in expired:
-                    self._history.remove(epoch)
+                if expired:
+                    self._history.remove(*expired)
         return [existing[epoch] for epoch in expired]

@@ -46,8 +46,9 @@ class History:
         self.watch()
         return snapshot
 
-    def remove(self, epoch: int) -> None:
-        self._database.rows("DELETE FROM snapshot WHERE epoch = ?", (epoch,))
+    def remove(self, *epochs: int) -> None:
+        sql = "DELETE FROM snapshot WHERE epoch IN (SELECT value FROM json_each(?))"
+        self._database.rows(sql, (str(list(epochs)),))
         self._database.set_meta("prune", True)
         self._pruned_to.clear()
         self.watch()

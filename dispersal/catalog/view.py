@@ -187,7 +187,8 @@ class View:
                 (str(list(page_ids)),),
             )
         )
-        sql = f"SELECT ino, map, size FROM {self._inode} WHERE map IN (SELECT value FROM json_each(?))"
+        sql = f"SELECT ino, map, size FROM {self._inode} "
+        sql += "WHERE map IN (SELECT value FROM json_each(?))"
         page_bytes = page_bytes_of(self._database)
         return {
             ino
