@@ -1,4 +1,6 @@
+import dataclasses
 import datetime
+import errno
 import ipaddress
 import shutil
 import socket
@@ -6,15 +8,19 @@ import threading
 from contextlib import closing, contextmanager, suppress
 
 import pytest
+import urllib3
+from cheroot.server import HTTPRequest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from backends.directory import DirectoryBackend
+from backends.directory.reading import FileReader
 from backends.node import NodeBackend, wire
 from backends.node.address import parse_address
-from backends.protocol import Absent, Full, StrewfsError, Unreachable, Unreadable
+from backends.protocol import Absent, Denied, Full, StrewfsError, Unreachable, Unreadable
 from tests.backends.conformance import (
+    LABEL,
     NAME,
     BindingConformance,
     Conformance,
@@ -25,6 +31,7 @@ from tests.backends.conformance import (
 )
 from tests.support.memory import MemoryBackend
 from tests.support.nodes import free_ports, node_threads
+from verify.node import requests
 
 
 @pytest.fixture(scope="module")
@@ -191,3 +198,71 @@ def test_tls_node_is_trusted_only_through_its_authority(tmp_path):
         for untrusting in url, url.replace("nodes://", "node://"):
             with pytest.raises(Unreachable):
                 read(NodeBackend(untrusting), NAME)
+
+
+class TestNodeThatKnowsNothingOfBinding(BindingConformance):
+    """As the first release, which ignores the label's header and a listing's limit."""
+
+    @pytest.fixture(autouse=True)
+    def old_node(self, monkeypatch):
+        call, send = requests._call, HTTPRequest.send_headers
+
+        def unbound(*arguments):
+            new = call(*arguments)
+            query = {key: value for key, value in new.query.items() if key != "limit"}
+            return dataclasses.replace(new, label_prefix="", query=query)
+
+        def send_without_sign(request):
+            sign = wire.LABEL_HEADER.encode()
+            request.outheaders = [pair for pair in request.outheaders if pair[0] != sign]
+            send(request)
+
+        monkeypatch.setattr(requests, "_call", unbound)
+        monkeypatch.setattr(HTTPRequest, "send_headers", send_without_sign)
+
+
+def test_binding_costs_no_request(backend):
+    bound, before = backend.bound_to(LABEL), backend.traffic.requests
+    bound.put(NAME, [b"data"])
+    bound.list("stripes/")
+    bound.delete(NAME)
+    assert backend.traffic.requests == before + 3
+
+
+def test_new_kinds_of_error_reach_old_clients_as_unreachable(backend, nodes):
+    headers = {
+        "Authorization": f"Bearer {nodes.token_file.read_text()}",
+        wire.LABEL_HEADER: "labels/other",
+    }
+    with urllib3.HTTPConnectionPool("127.0.0.1", parse_address(nodes.urls[0]).port) as pool:
+        answer = pool.request("DELETE", f"/v1/objects/{NAME}", headers=headers)
+    assert (answer.status, answer.headers[wire.OUTCOME_HEADER]) == (502, "unreachable")
+
+
+def test_wrong_token_and_the_nodes_own_lack_of_permission_are_denied(backend, nodes, monkeypatch):
+    with closing(nodes.auditors()[0]) as auditor, pytest.raises(Denied):
+        auditor.list("labels/")
+    with pytest.raises(Denied):
+        NodeBackend(nodes.addresses[0]).space()
+
+    def refuse(*arguments):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(FileReader, "read", refuse)
+    with pytest.raises(Denied, match="Permission denied"):
+        read(backend, LABEL)
+
+
+def test_nodes_on_one_host_fail_together():
+    hosts = "127.0.0.1:1", "localhost:2", "[::1]:3", "192.0.2.7:1", "192.0.2.7:2", "192.0.2.8:1"
+    assert [NodeBackend(f"node://{host}").failure_domain() for host in hosts] == [
+        *["this host"] * 3,
+        *["host 192.0.2.7"] * 2,
+        "host 192.0.2.8",
+    ]
+
+
+def test_url_takes_a_budget_for_checks():
+    NodeBackend("node://h:1?budget=5%&budget-requests=1000")
+    with pytest.raises(StrewfsError, match="such as 20GiB"):
+        NodeBackend("node://h:1?budget=lots")

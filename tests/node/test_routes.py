@@ -70,6 +70,12 @@ def test_name_outside_the_volume_never_reaches_the_backend(rig, name):
     assert rig.stores[0].traffic.requests == before
 
 
+def test_listing_with_a_limit_passes_over_the_nodes_own_objects(rig):
+    for name in "agreed/000/1", "agreed/000/2", "audit/spent", "commits/1", "commits/2":
+        rig.stores[0].put(name, [b"x"])
+    assert [entry.name for entry in rig.backends[0].list("", limit=1)] == ["commits/1"]
+
+
 def test_malformed_requests_are_refused_in_words(rig):
     token = rig.nodes.token_file.read_text()
     for method, target, body, headers in [
@@ -77,6 +83,8 @@ def test_malformed_requests_are_refused_in_words(rig):
         ("GET", "/v1/objects?prefix=../", b"", {}),
         ("GET", "/v2/other", b"", {}),
         ("PUT", "/v1/objects/a/b", b"", {"Strewfs_Proof": "zz"}),
+        ("PUT", "/v1/objects/a/b", b"", {"Strewfs_Label": "labels/../a"}),
+        ("GET", "/v1/objects?limit=-1", b"", {}),
         ("PUT", "/v1/objects/a/b", b"", {"Content_Length": "-5"}),
         ("PUT", "/v1/objects/a/b", b"", {"Transfer_Encoding": "chunked"}),
         *(

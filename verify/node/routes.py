@@ -111,8 +111,15 @@ class Node:
         limit = wire.MAX_LISTED
         if "limit" in call.query:
             limit = min(limit, call.number("limit"))
-        found = self._store(call).list(prefix, call.query.get("after", ""))
-        entries = [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
+        entries: list[tuple[str, int]] = []
+        after = call.query.get("after", "")
+        # One past the limit shows whether there are more.
+        while len(entries) <= limit:
+            found = self._store(call).list(prefix, after, limit + 1)
+            entries += [(each.name, each.size_bytes) for each in found if not _is_own(each.name)]
+            if len(found) <= limit:
+                break
+            after = found[-1].name
         return Result.of(wire.Listing(entries[:limit], len(entries) > limit))
 
     def space(self, call: Call) -> Result:
