@@ -9,8 +9,8 @@ import click
 
 if TYPE_CHECKING:
     from backends.protocol import Backend
-    from verify.challenge.audit import Report
     from verify.node.agreements import Agreements
+    from verify.report import AuditReport
 
 _NODE_EXAMPLES = """\b
 Examples:
@@ -199,7 +199,6 @@ def audit(backends: tuple[str, ...], token_file: str, settle: float, as_json: bo
 
     Exits with 0 if no damage was found, 4 if some was, and 8 if it could not run.
     """
-    import dataclasses
     import json
     import os
     import time
@@ -220,15 +219,13 @@ def audit(backends: tuple[str, ...], token_file: str, settle: float, as_json: bo
         for each in nodes:
             each.close()
     if as_json:
-        # An auditor cannot know files.
-        keys = {"level": "challenge", "files_at_risk": [], "files_lost": []}
-        click.echo(json.dumps(keys | dataclasses.asdict(report)))
+        click.echo(json.dumps(report.as_json()))
     else:
         _print(report)
     sys.exit(_DAMAGE_LEFT if report.damaged else 0)
 
 
-def _print(report: Report) -> None:
+def _print(report: AuditReport) -> None:
     from collections import Counter
 
     for each in report.damaged[:_MAX_LINES]:

@@ -1,15 +1,20 @@
 """What `strewfs plan` prints: sentences and tables for people, or one record for programs."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from fractions import Fraction
 
+from backends.budget import Budget
 from dispersal.admin.planning import KeyOdds, Odds, Plan, catalog_bytes, keyed_risk, nines
 from dispersal.algebra.codes import BINARY_CODES
 from dispersal.base.layout import Layout
 from dispersal.base.settings import PAGE_SIZES
 from dispersal.base.text import size_text
+from dispersal.stripes.write import stripe_capacity
+from verify.scrubbing.budget import DAY_S, Holding
+from verify.scrubbing.schedule import Place, make_schedule
 
 _WIDTH = 79
 _DEFAULT_PAGE_BYTES = 64 << 10
@@ -21,6 +26,20 @@ _SECRECY_NOTES = {
     "key": "Secrecy rests on the cipher and on your passphrase.",
     "perfect": "Secrecy holds against any computing power, and there is no key to lose.",
 }
+# Of each kind of backend: its budget, and whether it answers challenges itself.
+_KINDS = {"disks": (None, False), "S3": (Budget(), False), "nodes": (Budget(), True)}
+
+
+@dataclass(frozen=True, slots=True)
+class Checking:
+    """What the default scrubber asks of all backends together, if they are of one kind."""
+
+    backends: str
+    level: str
+    month_bytes: int
+    month_requests: int
+    # Until every byte has been checked once; None for never.
+    cycle_s: int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +56,16 @@ class Answer:
     @property
     def stored_bytes(self) -> int:
         return int(self.data_bytes * self.plan.overhead)
+
+    def checking(self, kind: str) -> Checking:
+        layout, count = self.plan.layout, self.plan.backend_count
+        stripes = -(-self.data_bytes // stripe_capacity(layout))
+        holding = Holding(self.stored_bytes // count, stripes * layout.width // count)
+        places = [Place(slot, holding, *_KINDS[kind]) for slot in range(count)]
+        schedule = make_schedule(places, layout.width, layout.spare)
+        month, cycle_s = schedule.monthly(0) * count, schedule.cycle_s(0)
+        cycle = round(cycle_s) if math.isfinite(cycle_s) else None
+        return Checking(kind, schedule.level, round(month.read_bytes), round(month.requests), cycle)
 
 
 def record(answer: Answer) -> dict[str, object]:
@@ -65,6 +94,7 @@ def record(answer: Answer) -> dict[str, object]:
             {"page_bytes": size, "catalog_bytes": catalog_bytes(answer.data_bytes, size)}
             for size in PAGE_SIZES
         ],
+        "checking": [asdict(answer.checking(kind)) for kind in _KINDS],
         "command": _command(plan),
     }
 
@@ -76,7 +106,8 @@ def table(answer: Answer) -> str:
         f"{shape}, {plan.layout.secrecy}, on {_backends(plan.backend_count)}: "
         f"stores {float(plan.overhead):.2f} x the data"
     )
-    parts = [[title], _survival(plan), _risks(answer), _page_sizes(answer), [_command(plan)]]
+    costs = [_page_sizes(answer), _checking(answer)]
+    parts = [[title], _survival(plan), _risks(answer), *costs, [_command(plan)]]
     return "\n\n".join("\n".join(lines) for lines in parts)
 
 
@@ -132,6 +163,22 @@ def _page_sizes(answer: Answer) -> Iterator[str]:
     yield from _wrapped(
         "A read fetches whole pages too. Large pages suit media and backups; small ones suit "
         "databases and disk images."
+    )
+
+
+def _checking(answer: Answer) -> Iterator[str]:
+    yield "Background checks, over all backends together:"
+    yield "  if they are    read a month       requests a month    every byte within"
+    for each in map(answer.checking, _KINDS):
+        cycle = "never"
+        if each.cycle_s is not None:
+            days = math.ceil(each.cycle_s / DAY_S)
+            cycle = f"{days} days" if days < 730 else f"{days / 365:.1f} years"
+        read = size_text(each.month_bytes)
+        yield f"  {each.backends:<13}{read:>14}{each.month_requests:>23,}{cycle:>21}"
+    yield from _wrapped(
+        "On S3 a budget holds the traffic down. For quicker coverage raise it (?budget= in the "
+        "URL), or use verify --level store."
     )
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from backends.protocol import Full, Unreachable, Unreadable
-from tests.backends.conformance import NAME, BindingConformance, Conformance, labelled, read
+from tests.backends.conformance import NAME, Conformance, labelled, read
 from tests.support.memory import MemoryBackend
 
 
@@ -10,7 +10,7 @@ def backend():
     return labelled(MemoryBackend("memory", capacity_bytes=8 << 20))
 
 
-class TestMemory(Conformance, BindingConformance):
+class TestMemory(Conformance):
     pass
 
 

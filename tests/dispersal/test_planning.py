@@ -146,6 +146,15 @@ def test_catalog_shrinks_as_pages_grow_and_grows_with_the_data():
     assert large["page_sizes"][0]["catalog_bytes"] == 20 * small["page_sizes"][0]["catalog_bytes"]
 
 
+def test_a_months_checks_are_cheap_on_nodes_and_within_the_budget_on_s3():
+    record = json.loads(run("--size 10TiB --json").stdout)
+    disks, s3, nodes = record["checking"]
+    assert nodes["month_bytes"] < s3["month_bytes"] / 100
+    assert s3["month_bytes"] <= 0.02 * record["stored_bytes"] + 6
+    assert disks["month_bytes"] >= 0.99 * record["stored_bytes"]
+    assert max(disks["cycle_s"], nodes["cycle_s"]) <= 31 * 86400 < s3["cycle_s"] / 49
+
+
 def test_nines_are_exact_at_powers_of_ten():
     assert [nines(Fraction(text)) for text in ("1", "1e-4", "1.0001e-4", "0")] == [0, 4, 3, None]
 
@@ -191,6 +200,7 @@ def test_a_single_provider_survives_nothing():
         "--probability 0",
         "-k 4 -m 28 --size 900PiB",
         "--secrecy key",
+        "--size 1",
     ],
 )
 def test_output_fits_80_columns(arguments):

@@ -9,6 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from backends.protocol import StrewfsError
 from dispersal.local.jobs import RunningJob
+from dispersal.members import space
 from tests.verify.harm import targets
 from verify.check import verify
 from verify.monitor import server
@@ -38,7 +39,7 @@ def test_metrics_are_those_of_the_manual_and_the_alerts_with_all_released_ones(s
     served = serve()
     served.monitor.hear(verify(served.volume, "full"), True)
     served.cluster.backends[0].capacity_bytes = 1 << 30
-    served.volume.backend_set.members[0].note_space(served.cluster.backends[0].space())
+    space.measure(served.volume.backend_set)
     with RunningJob(served.volume.state.directory, "scrub") as progress:
         progress("checking", 1, 2)
         names = {name for name, *_ in samples(served)}

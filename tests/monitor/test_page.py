@@ -48,7 +48,7 @@ def test_healthy(serve, show):
     served.monitor.hear(verify(served.volume, "full"), True)
     page = show(served)
     assert page.each("#state, #next") == ["healthy", "Next step: nothing to do."]
-    assert page.each("#verdict") == ["Every file can lose 2 backends."]
+    assert page.each("#verdict") == ["The volume can lose 2 backends."]
     assert page.each(".backend .badge") == ["online"] * 6
     assert (bars(page, "#redundancy"), bars(page, "#checks")) == ([100, 0, 0], [100])
     assert page.each("#jobs, #files") == []

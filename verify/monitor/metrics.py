@@ -28,7 +28,7 @@ _CHECK_GAUGES = (
 def metrics_of(overview: Overview) -> Iterator[Metric]:
     yield CounterMetricFamily("strewfs_scrub_passes", "Passes completed.", overview.passes)
     yield CounterMetricFamily("strewfs_scrub_repaired", "Objects repaired.", overview.repaired)
-    yield from _of_volume(overview.status)
+    yield from _of_volume(overview)
     yield from _of_backends(overview.status)
     yield from _of_checks(overview.status)
     yield from _of_jobs(overview.status)
@@ -36,17 +36,19 @@ def metrics_of(overview: Overview) -> Iterator[Metric]:
         yield from _of_pass(overview.last_pass)
 
 
-def _of_volume(status: Status) -> Iterator[Metric]:
+def _of_volume(overview: Overview) -> Iterator[Metric]:
+    status = overview.status
     states = {state.value: state is status.state for state in State}
     yield _by_label("strewfs_state", "1 for the state that the volume is in.", "state", states)
-    margins = {str(each.can_lose): each.stored_bytes for each in status.margins}
+    margins = {str(can_lose): 0 for can_lose in range(overview.spare + 1)}
+    margins |= {str(each.can_lose): each.stored_bytes for each in status.margins}
     text = "Stored bytes, by how many more backends they can lose."
     yield _by_label("strewfs_margin_bytes", text, "can_lose", margins)
     yield from _gauges(
         ("strewfs_can_lose", "Backends that can fail with nothing lost.", status.can_lose),
         ("strewfs_logical_bytes", "Bytes in files.", status.logical_bytes),
         ("strewfs_stored_bytes", "Bytes on the backends, parity included.", status.stored_bytes),
-        ("strewfs_free_bytes", "Room left for files.", status.free_bytes),
+        ("strewfs_free_bytes", "Room left for files.", overview.free_bytes),
     )
 
 

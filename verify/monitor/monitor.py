@@ -10,6 +10,7 @@ from dispersal.assembly.volume import Volume
 from dispersal.base.text import printable
 from dispersal.local.history import Event, History
 from verify.report import Report
+from verify.scrubbing.outlook import outlook
 from verify.status.health import as_known
 from verify.status.record import Status
 
@@ -24,13 +25,23 @@ class Overview:
     name: str
     now_s: float
     status: Status
+    # The backends that a whole stripe can lose.
+    spare: int
+    # When a scrubber with the default settings will next have covered every byte, if ever.
+    covered_by_s: float | None
     # Oldest first.
-    events: tuple[Event, ...] = ()
+    events: tuple[Event, ...]
     # Since this process began.
-    passes: int = 0
-    repaired: int = 0
-    last_pass: Report | None = None
-    show_files: bool = False
+    passes: int
+    repaired: int
+    last_pass: Report | None
+    show_files: bool
+
+    @property
+    def free_bytes(self) -> int | None:
+        """None where no backend tells, as on S3: `df` then shows a made-up size."""
+        is_known = any(each.free_bytes is not None for each in self.status.backends)
+        return self.status.free_bytes if is_known else None
 
 
 class Monitor:
@@ -75,6 +86,8 @@ class Monitor:
             self._name,
             time.time(),
             replace(status, mountpoint=self._mountpoint),
+            self._volume.settings.layout.spare,
+            outlook(self._volume)["covered_by_s"],
             tuple(History(self._volume.state.directory).read().events),
             passes,
             repaired,

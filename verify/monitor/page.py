@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import PurePath
 from xml.etree.ElementTree import Element, tostring
 
-from dispersal.base.text import size_text
+from dispersal.base.text import duration_text, size_text
 from dispersal.local.history import Event, EventKind
 from dispersal.local.jobs import Job
 from verify.monitor.monitor import Overview
@@ -29,12 +30,12 @@ def render(overview: Overview) -> str:
         Element("meta", name="viewport", content="width=device-width, initial-scale=1"),
         _tag("meta", http_equiv="refresh", content=_BUSY_REFRESH_S if status.jobs else _REFRESH_S),
         _tag("link", rel="icon", href="data:,"),
-        _tag("title", f"{overview.name}: {status.state}"),
+        _tag("title", f"{_short_name(overview)}: {status.state}"),
         _tag("style", STYLE),
     )
     sections = [
         _section("jobs", "Running now", map(_job, status.jobs)),
-        _section("redundancy", "Redundancy", _redundancy(status)),
+        _section("redundancy", "Redundancy", _redundancy(status, overview.spare)),
         _section("checks", "Checks", _checks(overview)),
         _section("files", "Files that the last pass found affected", _files(overview)),
         _section("backends", "Backends", [_backends(status.backends)]),
@@ -56,18 +57,18 @@ def _summary(overview: Overview) -> Element:
     facts = [f"{status.k}+{status.m} {status.secrecy}"]
     if status.logical_bytes is not None:
         facts.append(f"{size_text(status.logical_bytes)} in files")
-    if status.free_bytes:
-        facts.append(f"{size_text(status.free_bytes)} free")
+    if overview.free_bytes is not None:
+        facts.append(f"{size_text(overview.free_bytes)} free")
     if status.mountpoint:
         facts.append(f"mounted at {status.mountpoint}")
     verdict = [f"{status.reason[:1].upper()}{status.reason[1:]}."] if status.reason else []
-    if status.state is not State.LOST:
-        verdict.append(f"Every file can lose {_backend_count(status.can_lose)}.")
-        if not status.can_lose:
-            verdict[-1] = "Losing one more backend can lose data."
+    if status.can_lose:
+        verdict.append(f"The volume can lose {_backend_count(status.can_lose)}.")
+    elif status.state is not State.LOST:
+        verdict.append("Losing one more backend can lose data.")
     header = _tag(
         "header",
-        _tag("h1", overview.name, " ", _tag("span", status.state, id="state", css="badge")),
+        _tag("h1", _short_name(overview), " ", _tag("span", status.state, id="state", css="badge")),
         _tag("p", " · ".join(facts), css="quiet"),
         _tag("p", " ".join(verdict), id="verdict"),
         *(_tag("p", f"Warning: {warning}", css="warning") for warning in status.warnings),
@@ -75,6 +76,12 @@ def _summary(overview: Overview) -> Element:
     )
     header.append(_tag("p", "Next step: ", *_next_step(overview), id="next"))
     return header
+
+
+def _short_name(overview: Overview) -> str:
+    """A mount knows its volume by the path of the volume file."""
+    name = overview.name
+    return PurePath(name).stem if name.endswith(".toml") else name
 
 
 def _next_step(overview: Overview) -> Sequence[Element | str]:
@@ -101,10 +108,10 @@ def _job(job: Job) -> Element:
     )
 
 
-def _redundancy(status: Status) -> Iterator[Element]:
+def _redundancy(status: Status, spare: int) -> Iterator[Element]:
     if status.single_provider:
         yield _tag("p", "Everything lies with one provider. These margins are within it.")
-    stored: dict[int, int] = dict.fromkeys(range(status.m + 1), 0)
+    stored: dict[int, int] = dict.fromkeys(range(spare + 1), 0)
     for margin in status.margins:
         can_lose = max(-1, margin.can_lose)
         stored[can_lose] = stored.get(can_lose, 0) + margin.stored_bytes
@@ -113,9 +120,9 @@ def _redundancy(status: Status) -> Iterator[Element]:
         return
     for can_lose, size_bytes in sorted(stored.items(), reverse=True):
         # A wide layout would give many empty rows.
-        if size_bytes or can_lose in (0, 1, status.m):
+        if size_bytes or can_lose in (0, 1, spare):
             label = f"can lose {_backend_count(can_lose)}" if can_lose >= 0 else "cannot be read"
-            tone = _GOOD if can_lose >= status.m else _WEAK if can_lose > 0 else _BAD
+            tone = _GOOD if can_lose >= spare else _WEAK if can_lose > 0 else _BAD
             yield _tag(
                 "div",
                 _tag("span", label),
@@ -132,6 +139,11 @@ def _checks(overview: Overview) -> Iterator[Element]:
         yield _tag("p", "Not every byte has been checked yet.")
     else:
         yield _tag("p", f"Every byte was checked or written in the last {duration_text(age_s)}.")
+    if overview.covered_by_s is None:
+        yield _tag("p", "A backend's budget is too small ever to cover all of it.", css="warning")
+    else:
+        left = duration_text(overview.covered_by_s - overview.now_s)
+        yield _tag("p", f"At the default pace, the next full coverage is {left} away.", css="quiet")
     if (last := overview.last_pass) is not None:
         yield _bar(last.coverage, 1, _BAD if last.unrepaired else _GOOD)
         yield _tag("p", _pass_text(last))
@@ -257,10 +269,3 @@ def _tag(name: str, *content: Element | str, **attributes: object) -> Element:
         else:
             element.text = (element.text or "") + part
     return element
-
-
-def duration_text(seconds: float) -> str:
-    for unit, size_s in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size_s:
-            return f"{seconds / size_s:.0f} {unit}"
-    return f"{max(0, seconds):.0f} s"
