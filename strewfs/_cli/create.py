@@ -91,7 +91,7 @@ def attach(name: str, typed: tuple[str, ...]) -> None:
     from strewfs._cli import names, output
 
     path = volume_file.path_of(name)
-    file, warnings = find_volume([names.backend_url(each) for each in typed])
+    file, warnings = find_volume([names.new_backend_url(each) for each in typed])
     if exists := os.path.lexists(path):
         try:
             old = volume_file.load(path)

@@ -3,16 +3,11 @@
 import contextlib
 import difflib
 import os
-import re
 from pathlib import Path
 
 from backends import locate
-from backends.protocol import StrewfsError
 from dispersal.base.text import portable_path
 from dispersal.local import volume_file
-
-# As rclone, scp or Windows write a place, or a URL with a slash missing.
-_REMOTE_LOOKING = re.compile(r"[\w.@-]+:(?!//)")
 
 
 def known_volumes() -> dict[str, Path]:
@@ -36,17 +31,15 @@ def suggest_volume(name: str) -> str:
 
 
 def backend_url(typed: str) -> str:
-    url = locate.normalise(typed, Path.cwd())
-    volume_file.quoted(portable_path(url))
-    return url
+    """Of a place that is a backend already."""
+    return _storable(locate.normalise(typed, Path.cwd()))
 
 
 def new_backend_url(typed: str) -> str:
-    """For a place that would be made if it is not there."""
-    if _REMOTE_LOOKING.match(typed) and not os.path.isdir(locate.directory_of(typed)):
-        raise StrewfsError(
-            f"{typed} looks like a remote place, and would be made as a local directory. "
-            "Name a directory where it is mounted, s3://BUCKET/PREFIX or node://HOST:PORT; "
-            f"if you do mean a directory of that name, write ./{typed}"
-        )
-    return backend_url(typed)
+    """Of a place that goes into the volume file."""
+    return _storable(locate.from_typed(typed, Path.cwd()))
+
+
+def _storable(url: str) -> str:
+    volume_file.quoted(portable_path(url))
+    return url

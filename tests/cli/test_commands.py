@@ -166,9 +166,9 @@ def test_a_catalog_beyond_recovery_is_damage_and_nothing_is_changed(site):
     [
         ("create new.toml a b c --key-file key", "add --secrecy key"),
         ("create new.toml gdrive:photos b2:bucket ann@nas:backup", "./gdrive:photos"),
-        ("create new.toml a b s3:/bucket", "looks like a remote place"),
+        ("create new.toml a b s3:/bucket", "rclone or ssh remote"),
         ("create ./d0 a b c", "the volume's name comes first"),
-        ("backend add volume.toml nas:backup", "looks like a remote place"),
+        ("backend add volume.toml nas:backup", "rclone or ssh remote"),
         ("backend replace volume.toml new d3", "is not a backend"),
         ("backend replace volume.toml d33 d4", "is not a backend"),
         ("backend replace volume.toml d3 new --rate 0", "above 0"),
