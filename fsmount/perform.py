@@ -12,15 +12,14 @@ import msgspec
 from backends import locate
 from backends.protocol import StrewfsError
 from dispersal.admin import membership, snapshot_schedule, snapshots
+from dispersal.admin.rebalancing import rebalance
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
-from dispersal.base.settings import public_place
 from dispersal.base.text import native_path, path_text, portable_path, size_text
 from dispersal.catalog.snapshot_space import snapshot_space
 from dispersal.local import volume_file
 from dispersal.local.history import History
 from dispersal.local.jobs import RunningJob
-from dispersal.members.member import Member
 from fsmount import conditional, requests
 from fsmount.pacing import PacedProgress
 from fsmount.requests import Outcome, Request
@@ -84,6 +83,9 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
                 membership.reshape(volume, k or layout.k, m or layout.m, progress)
             history.layout_changed(f"reshaped to {volume.settings.layout}")
             return Outcome(f"All data is now coded as {volume.settings.layout}.")
+        case requests.Rebalance():
+            with job("rebalance") as progress:
+                return _rebalance(volume, progress, history)
         case requests.ChangePassphrase(passphrase):
             behind = membership.change_passphrase(volume, passphrase)
             warnings = [f"{m.url} opens with the old passphrase until it is healed" for m in behind]
@@ -113,25 +115,45 @@ def _job(
 
 
 def _collect(volume: Volume, progress: Progress) -> Outcome:
-    storage = volume.catalog.storage
-    before = storage.stored_bytes()
     recall_damage(volume)
-    stuck = volume.require_writer().collect(progress)
-    after = storage.stored_bytes()
-    warnings = [
-        f"{m.url} is away, and is cleaned when it is back"
-        for m in volume.backend_set.members
-        if m.fault
-    ]
-    if stuck:
-        warnings.append(f"{stuck} stripes could not be read and were kept; run: strewfs verify")
-    text = f"Reclaimed {size_text(max(0, before - after))}; the backends hold {size_text(after)}."
-    if held_bytes := snapshot_space(volume.catalog).held_bytes:
-        text += (
-            f"\nSnapshots hold {size_text(held_bytes)} of file data that is otherwise deleted; "
+    done = volume.require_writer().reclaim(progress)
+    held = size_text(volume.catalog.storage.stored_bytes() + done.refused_bytes)
+    lines = [f"Reclaimed {size_text(done.freed_bytes)}; the backends hold {held}."]
+    if done.held_bytes:
+        lines.append(
+            f"{size_text(done.held_bytes)} of old copies are kept until their successors have as "
+            "much redundancy."
+        )
+    if snapshot_bytes := snapshot_space(volume.catalog).held_bytes:
+        lines.append(
+            f"Snapshots hold {size_text(snapshot_bytes)} of file data that is otherwise deleted; "
             "see which with: strewfs snapshot list"
         )
-    return Outcome(text, warnings)
+    warnings = [
+        f"{member.url} is away, and is cleaned when it is back"
+        for member in volume.backend_set.members
+        if member.fault or member.lagging
+    ]
+    if done.stuck:
+        warnings.append(
+            f"{done.stuck} stripes could not be read and were kept; run: strewfs verify"
+        )
+    warnings += [f"{url} did not delete: {why}" for url, why in done.refusals.items()]
+    failure = (
+        f"{size_text(done.refused_bytes)} could not be deleted, and still take room; "
+        "allow deleting on those backends, then run this again"
+    )
+    return Outcome("\n".join(lines), warnings, failure=failure if done.refusals else "")
+
+
+def _rebalance(volume: Volume, progress: Progress, history: History) -> Outcome:
+    if moved_bytes := rebalance(volume, progress):
+        history.layout_changed(f"rebalanced, which moved {size_text(moved_bytes)}")
+        return Outcome(f"Moved {size_text(moved_bytes)}; the backends are evenly filled.")
+    settings = volume.settings
+    if len(settings.slot_records) <= settings.layout.width:
+        return Outcome(f"Nothing to move: at {settings.layout}, each stripe is on every backend.")
+    return Outcome("Nothing was moved: no move would fill the backends more evenly.")
 
 
 def _replace(
@@ -142,20 +164,12 @@ def _replace(
     progress: Progress,
     history: History,
 ) -> Outcome:
-    from verify.repair.replace import replace_backend
+    from verify.repair.replace import find_old, replace_backend
 
-    member = _to_replace(volume, old, url)
+    member = find_old(volume, old, url)
     warnings = replace_backend(volume, member, url, save, progress)
-    new = portable_path(url)
-    history.layout_changed(f"replaced {portable_path(old)} with {new}", member.slot)
-    return Outcome(f"{new} now holds all of slot {member.slot}.", warnings)
-
-
-def _to_replace(volume: Volume, old: str, url: str) -> Member:
-    """When a replacement is run again, OLD may have left the volume file and NEW be in it."""
-    places = {record.slot: record.place for record in volume.settings.slot_records}
-    for member in volume.backend_set.online():
-        is_new = locate.place_of(member.url) == locate.place_of(url)
-        if is_new and places[member.slot] == public_place(old):
-            return member
-    return membership.find_member(volume, old, Path("/"))
+    new, place = portable_path(url), locate.place_of(url)
+    members = volume.backend_set.online()
+    slot = next((m.slot for m in members if locate.place_of(m.url) == place), member.slot)
+    history.layout_changed(f"replaced {portable_path(old)} with {new}", slot)
+    return Outcome(f"{new} now holds all of slot {slot}.", warnings)

@@ -63,6 +63,10 @@ class Reshape(_Request, frozen=True):
     bytes_per_s: int | None = None
 
 
+class Rebalance(_Request, frozen=True):
+    bytes_per_s: int | None = None
+
+
 class ChangePassphrase(_Request, frozen=True):
     passphrase: bytes
 
@@ -84,6 +88,7 @@ Request: TypeAlias = (
     | RemoveBackend
     | ReplaceBackend
     | Reshape
+    | Rebalance
     | ChangePassphrase
     | Sign
 )
@@ -103,6 +108,6 @@ def needs_lease(request: Request) -> bool:
 
 
 def rate_of(request: Request) -> int | None:
-    if isinstance(request, RemoveBackend | ReplaceBackend | Reshape):
+    if isinstance(request, RemoveBackend | ReplaceBackend | Reshape | Rebalance):
         return request.bytes_per_s
     return None

@@ -19,6 +19,7 @@ from strewfs._file import RawFile
 from strewfs._records import Damage, Report, Snapshot, Stat
 from verify.check import verify
 from verify.ledger import remember_damage
+from verify.report import CLEAN, REPAIRED
 
 _Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
@@ -47,7 +48,8 @@ class Volume:
     @property
     def doubt(self) -> str:
         """Why the newest changes may be missing; empty if nothing suggested so on opening."""
-        return self._volume.head_status.doubt
+        head = self._volume.head_status
+        return head.doubt or "; ".join(head.warnings)
 
     def snapshots(self) -> list[Snapshot]:
         """Oldest first."""
@@ -99,7 +101,7 @@ class Volume:
 
     def verify(
         self,
-        level: Literal["signatures", "sample", "challenge", "full"] = "sample",
+        level: Literal["signatures", "sample", "challenge", "full", "store"] = "sample",
         *,
         repair: bool = False,
         progress: Callable[[str, int, int], None] | None = None,
@@ -110,7 +112,7 @@ class Volume:
             found = verify(self._volume, level, repair=repair, progress=progress or no_progress)
         return Report(
             level=found.level,
-            ok=not (found.unrepaired or found.files_lost),
+            ok=found.exit_code in (CLEAN, REPAIRED),
             stored_bytes=found.stored_bytes,
             bytes_read=found.bytes_read,
             coverage=found.coverage,

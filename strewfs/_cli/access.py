@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -67,18 +67,27 @@ def open_patiently(file: VolumeFile, options: "Options", world: World | None = N
 
 
 @contextlib.contextmanager
-def reading(name: str, key_file: str | None, rate: int | None = None) -> Iterator["Volume"]:
-    """An opening of its own, which sees all that a local mount has been given so far."""
+def opening_options(key_file: str | None, *, write: bool = False) -> Iterator["Options"]:
+    """Within the block, a new host's download of the catalog shows as a progress bar."""
     from dispersal.assembly.options import Options
 
+    with output.progress_bar() as progress:
+        phrase = functools.cache(functools.partial(passphrase.obtain, key_file))
+        yield Options(write=write, passphrase=phrase, progress=progress)
+
+
+@contextlib.contextmanager
+def reading(name: str, key_file: str | None, rate: int | None = None) -> Iterator["Volume"]:
+    """An opening of its own, which sees all that a local mount has been given so far."""
     _, file = find(name)
     if mount := mounts.writing_mount(file):
         try:
             mount.ask(requests.Sync())
         except StrewfsError as error:
             output.warn(f"the mount has changes that are not on the backends: {error}")
-    options = Options(passphrase=partial(passphrase.obtain, key_file))
-    with open_patiently(file, options, limited_world(rate)) as volume:
+    with opening_options(key_file) as options:
+        volume = open_patiently(file, options, limited_world(rate))
+    with volume:
         yield volume
 
 
@@ -108,14 +117,14 @@ def _refuse_place_on_itself(url: str, file: VolumeFile) -> None:
 def _carry_out_here(
     path: Path, file: VolumeFile, key_file: str | None, request: requests.Request
 ) -> requests.Outcome:
-    from dispersal.assembly.options import Options
     from fsmount.perform import perform
 
-    phrase = passphrase.obtain(key_file) if file.secrecy == "key" else b""
-    options = Options(write=requests.needs_lease(request), passphrase=lambda: phrase)
-    world = limited_world(requests.rate_of(request))
-    with open_patiently(file, options, world) as volume, output.progress_bar() as progress:
-        return perform(request, volume, path, partial(_keep_lease, volume, progress))
+    with opening_options(key_file, write=requests.needs_lease(request)) as options:
+        volume = open_patiently(file, options, limited_world(requests.rate_of(request)))
+    for warning in volume.head_status.warnings:
+        output.warn(warning)
+    with volume, output.progress_bar() as progress:
+        return perform(request, volume, path, functools.partial(_keep_lease, volume, progress))
 
 
 def _keep_lease(volume: "Volume", progress: Progress, task: str, done: int, total: int) -> None:

@@ -1,16 +1,20 @@
 """`strewfs create` and `strewfs attach`: the two ways to get a volume file."""
 
 import os
+import re
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from backends.protocol import StrewfsError
+from dispersal.base.text import printable, size_text
 from strewfs._cli.options import PLACE, SIZE, example, key_file_option, volume_argument
 
 if TYPE_CHECKING:
     from dispersal.base.layout import Layout
+    from dispersal.local.volume_file import VolumeFile
 
 _backends_argument = click.argument(
     "typed", metavar="BACKEND...", nargs=-1, required=True, type=PLACE
@@ -18,11 +22,43 @@ _backends_argument = click.argument(
 _COUNT = click.IntRange(1, 31)
 
 
+class _Create(click.Command):
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Worked out only here, since listing the commands must not wait for its imports."""
+        formatter.write_paragraph()
+        with formatter.indentation():
+            formatter.write_text(_page_size_costs())
+        super().format_epilog(ctx, formatter)
+
+
+def _page_size_costs() -> str:
+    from dispersal.admin.planning import catalog_bytes
+
+    uses = {
+        4: "databases",
+        16: "virtual machines",
+        64: "mixed files",
+        256: "photos",
+        1024: "video, backups",
+    }
+    rows = (
+        f"  {size_text(kib << 10):>9}  {size_text(catalog_bytes(1 << 40, kib << 10)):>15}  "
+        f"{uses.get(kib, '')}\n"
+        for kib in (4, 16, 64, 256, 1024)
+    )
+    return (
+        "The smallest change stores a whole page again, and the smallest read fetches one. "
+        "Each page also takes room in the catalog, on this host and on the backends.\n\n"
+        f"\b\n  page size  catalog per TiB  suits\n{''.join(rows)}"
+    )
+
+
 @click.command(
+    cls=_Create,
     epilog=example(
         "strewfs create photos /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5 /mnt/d6",
         "strewfs create ./work.toml /mnt/a /mnt/b /mnt/c -k 2 -m 1 --secrecy key",
-    )
+    ),
 )
 @volume_argument
 @_backends_argument
@@ -38,7 +74,13 @@ _COUNT = click.IntRange(1, 31)
 @click.option(
     "--single-provider", is_flag=True, help="With `key`: one backend, audited, no redundancy."
 )
-@click.option("--page-size", type=SIZE, default="64KiB", show_default=True, help="4KiB to 64KiB.")
+@click.option(
+    "--page-size",
+    type=SIZE,
+    default="64KiB",
+    show_default=True,
+    help="A power of two from 4KiB to 1MiB; see below.",
+)
 @click.option("--compress", type=click.Choice(["zstd", "none"]), help="Compress each page.")
 @key_file_option
 def create(
@@ -77,42 +119,81 @@ def create(
     output.say(f"Next: strewfs mount {_shown(name)} MOUNTPOINT")
 
 
-@click.command(epilog=example("strewfs attach photos /media/usb1 /media/usb2 /mnt/d5 /mnt/d6"))
+def _parse_id(ctx: click.Context, param: click.Parameter, typed: str | None) -> bytes:
+    digits = re.sub(r"[\s\"'-]", "", typed or "")
+    if typed is not None and not re.fullmatch(r"([0-9a-fA-F]{32}){1,2}", digits):
+        raise click.BadParameter("give the 32 hexadecimal digits that `create` printed")
+    return bytes.fromhex(digits)
+
+
+@click.command(
+    epilog=example(
+        "strewfs attach photos /media/usb1 /media/usb2 /mnt/d5 /mnt/d6 \\",
+        "    --id 5f0c1e0a9d7b4c21a3e8b6d2f4079c55",
+    )
+)
 @volume_argument
 @_backends_argument
-def attach(name: str, typed: tuple[str, ...]) -> None:
+@click.option(
+    "--id",
+    "expected_id",
+    metavar="ID",
+    callback=_parse_id,
+    help="The id that `create` printed. Backends that are not authentically its are refused.",
+)
+def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
     """Write a volume file from the backends that survive.
 
     They may come in any order and at any new path. An existing file is replaced only if it is
-    this volume's.
+    this volume's. Without that file or --id, the backends are taken at their word.
     """
     from dispersal.admin.creating import find_volume
     from dispersal.local import volume_file
     from strewfs._cli import names, output
 
     path = volume_file.path_of(name)
-    file, warnings = find_volume([names.new_backend_url(each) for each in typed])
-    if exists := os.path.lexists(path):
-        try:
-            old = volume_file.load(path)
-        except StrewfsError as error:
-            raise StrewfsError(
-                f"{error}. To attach under this name, delete that file first"
-            ) from None
-        if (old.id, old.secrecy) != (file.id, file.secrecy):
-            raise StrewfsError(f"{path} is the file of another volume; choose another name")
-    volume_file.save(path, file, replace=exists)
-    for warning in warnings:
+    old = _file_to_replace(name, path)
+    urls = [names.new_backend_url(each) for each in typed]
+    pinned = old.public_key if old else b""
+    file, warnings = find_volume(urls, expected_id=pinned or expected_id)
+    if old and (old.id, old.secrecy) != (file.id, file.secrecy):
+        raise StrewfsError(f"{path} is the file of another volume; choose another name")
+    if expected_id and expected_id not in (file.id, file.public_key):
+        raise StrewfsError(
+            f"these backends hold the volume {file.id.hex()}, and --id names another"
+        )
+    volume_file.save(path, file, replace=old is not None)
+    for warning in warnings + _name_cautions(name):
         output.warn(warning)
     output.say(f"Wrote {_shown(path)}: {file.secrecy}, on {len(file.backends)} backends.")
+    if not (old or expected_id):
+        output.say(
+            f"Taken on trust from the backends: that they hold the volume {file.id.hex()}, with "
+            "its key, layout and secrecy. Before you write to it, compare that id with the one "
+            "that `create` printed; --id does that for you."
+        )
     output.say(f"Next: strewfs status {_shown(name)}")
 
 
+def _file_to_replace(name: str, path: Path) -> "VolumeFile | None":
+    from dispersal.local import volume_file
+
+    _refuse_directory(name, path, "attach")
+    try:
+        return volume_file.load(path) if os.path.lexists(path) else None
+    except StrewfsError as error:
+        raise StrewfsError(f"{error}. To attach under this name, delete that file first") from None
+
+
+def _refuse_directory(name: str, path: Path, command: str) -> None:
+    if os.path.isdir(path):
+        raise StrewfsError(
+            f"{name} is a directory; the volume's name comes first, as in: "
+            f"strewfs {command} NAME BACKEND..."
+        )
+
+
 def _shown(name: str | Path) -> str:
-    import shlex
-
-    from dispersal.base.text import printable
-
     return shlex.quote(printable(str(name)))
 
 
@@ -120,11 +201,7 @@ def _new_volume_file(name: str) -> Path:
     from dispersal.local import volume_file
 
     path = volume_file.path_of(name)
-    if os.path.isdir(path):
-        raise StrewfsError(
-            f"{name} is a directory; the volume's name comes first, as in: "
-            "strewfs create NAME BACKEND..."
-        )
+    _refuse_directory(name, path, "create")
     if os.path.lexists(path):
         raise StrewfsError(f"the volume file {path} exists; choose another name")
     folder = next(parent for parent in path.parents if parent.exists())

@@ -31,6 +31,7 @@ _MODULES = {
     "scrub": "scrub",
     "backend": "upkeep",
     "reshape": "upkeep",
+    "rebalance": "upkeep",
     "gc": "upkeep",
     "passphrase": "upkeep",
     "snapshot": "snapshot",

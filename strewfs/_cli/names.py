@@ -13,7 +13,7 @@ from dispersal.local import volume_file
 def known_volumes() -> dict[str, Path]:
     """By name. As in a lookup, the user's own file hides the system's."""
     found: dict[str, Path] = {}
-    for directory in (volume_file.path_of("\0").parent, Path("/etc/strewfs")):
+    for directory in volume_file.config_directories():
         with contextlib.suppress(OSError):
             for path in directory.iterdir():
                 if path.suffix == ".toml" and not path.name.startswith("."):

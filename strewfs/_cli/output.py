@@ -6,12 +6,15 @@ import re
 import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.text import printable, size_text
+
+if TYPE_CHECKING:
+    import rich.progress
 
 WIDTH = 79
 # What must stay on one line, to be copied: a command, with any comment after it; anything in
@@ -68,33 +71,48 @@ def print_json(value: Mapping[str, Any]) -> None:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress]:
+    """On a terminal. It appears at the first report, so a prompt before that is left alone."""
     if not sys.stderr.isatty():
         yield no_progress
         return
+    with contextlib.closing(_Bar()) as bar:
+        yield bar
+
+
+class _Bar:
+    def __init__(self) -> None:
+        self._display: rich.progress.Progress | None = None
+
+    def __call__(self, task: str, done_bytes: int, total_bytes: int) -> None:
+        display = self._display = self._display or _start_display()
+        if not display.tasks or display.tasks[0].description != task:
+            for old in display.task_ids:
+                display.remove_task(old)
+            display.add_task(task, total=None, amount="")
+        (shown,) = display.tasks
+        amount = f"{size_text(done_bytes)} of {size_text(total_bytes)}" * (total_bytes >= 1024)
+        display.update(shown.id, completed=done_bytes, total=total_bytes or None)
+        if amount and shown.speed is not None:
+            amount += f" {size_text(shown.speed)}/s"
+        display.update(shown.id, amount=amount)
+
+    def close(self) -> None:
+        if self._display is not None:
+            self._display.stop()
+
+
+def _start_display() -> "rich.progress.Progress":
     from rich import progress as rich
     from rich.console import Console
 
-    columns = (
+    display = rich.Progress(
         rich.TextColumn("{task.description}", markup=False),
         rich.BarColumn(bar_width=None),
         rich.TextColumn("{task.fields[amount]}"),
-        rich.TextColumn("{task.fields[rate]}"),
         rich.TimeRemainingColumn(compact=True),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
     )
-    with rich.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        tasks: dict[str, rich.TaskID] = {}
-
-        def progress(task: str, done_bytes: int, total_bytes: int) -> None:
-            if task not in tasks:
-                for old in tasks.values():
-                    bar.remove_task(old)
-                tasks.clear()
-                tasks[task] = bar.add_task(task, total=None, amount="", rate="")
-            amount = f"{size_text(done_bytes)} of {size_text(total_bytes)}" * (total_bytes >= 1024)
-            bar.update(tasks[task], completed=done_bytes, total=total_bytes or None, amount=amount)
-            if amount and (speed := bar.tasks[0].speed) is not None:
-                bar.update(tasks[task], rate=f"{size_text(speed)}/s")
-
-        yield progress
+    display.start()
+    return display

@@ -1,7 +1,6 @@
 """`strewfs status`: the one screen to look at."""
 
 import os
-from functools import partial
 
 import click
 import msgspec
@@ -43,7 +42,10 @@ def status(name: str, as_json: bool, check: bool, key_file: str | None) -> None:
     advice = advise(found)
     command = command_for(advice, found, name)
     if as_json:
-        output.print_json(msgspec.to_builtins(found) | {"advice": advice.action, "next": command})
+        report = msgspec.to_builtins(found) | {"advice": advice.action, "next": command}
+        if found.unfinished:
+            report["unfinished"]["command"] = command_for(found.unfinished, found, name)
+        output.print_json(report)
     else:
         status_screen.show(found, name, command)
     raise click.exceptions.Exit(_CHECK_CODES[found.state] if check else 0)
@@ -63,13 +65,12 @@ def _from_mount(name: str, file: VolumeFile) -> Status | None:
 
 
 def _from_backends(file: VolumeFile, key_file: str | None) -> Status:
-    from dispersal.assembly.options import Options
     from dispersal.base.world import World
-    from strewfs._cli import mounts, passphrase
+    from strewfs._cli import access, mounts, passphrase
     from verify.status.unopened import status_of
 
-    options = Options(passphrase=partial(passphrase.obtain, key_file))
-    found = status_of(file, options, World(), has_key=passphrase.is_at_hand(key_file))
+    with access.opening_options(key_file) as options:
+        found = status_of(file, options, World(), has_key=passphrase.is_at_hand(key_file))
     for entry in mounts.listed_mounts(file)[:1]:
         unseen = (
             "the mount does not answer, or was made by another user or with another state "

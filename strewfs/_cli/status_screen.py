@@ -10,6 +10,7 @@ from dispersal.base.text import duration_text, printable, size_text
 from dispersal.local.jobs import Job
 from strewfs._cli import output
 from strewfs._cli.output import counted
+from verify.status.advice import command_for
 from verify.status.record import BackendStatus, Status
 
 _UNLIMITED_BYTES = 1 << 49
@@ -39,7 +40,16 @@ def _sections(status: Status, name: str) -> Iterator[tuple[str, Iterable[str]]]:
         saved = f"{status.pages_skipped:,} skipped, saving {size_text(status.bytes_skipped)}"
         yield "Pages", [f"{status.pages_written:,} written since mounting, {saved}"]
     yield "Checked", _checks(status.checks) if status.checks else ()
+    if outlook := (status.checks or {}).get("outlook"):
+        yield "Scrubber", [_coverage(outlook, status.mounted)]
+        yield "Monthly", map(_month, outlook["budgets"])
     yield "Running", map(_job, status.jobs)
+    if status.unfinished:
+        change = status.unfinished.action.removeprefix("resume-")
+        yield (
+            "Unfinished",
+            [f"a {change}; to resume it:", command_for(status.unfinished, status, name)],
+        )
     slow = " (the C kernel is not built, so coding is far slower)" * (status.kernel == "zfec+numpy")
     yield "Kernel", [status.kernel + slow]
     for warning in status.warnings:
@@ -76,6 +86,27 @@ def _checks(checks: dict[str, Any]) -> Iterator[str]:
         yield "not every byte yet"
     if checks["lost_stripes"]:
         yield f"{checks['lost_stripes']} stripes were found beyond repair"
+
+
+def _coverage(outlook: dict[str, Any], mounted: bool) -> str:
+    if (covered_by_s := outlook["covered_by_s"]) is None:
+        return "will never cover every byte, since a backend's budget does not allow it"
+    left = duration_text(covered_by_s - time.time())
+    day = time.strftime("%F", time.localtime(min(covered_by_s, 2**37)))
+    when = "at its default settings" if mounted else "once it runs"
+    return f"{when}, will have covered every byte in {left} ({day})"
+
+
+def _month(budget: dict[str, Any]) -> str:
+    """What checks download from a remote backend."""
+    limit = budget["budget_bytes"]
+    allowed = "no budget" if limit is None else f"a budget of {size_text(limit)}"
+    cycle = "never" if budget["cycle_s"] is None else f"every {duration_text(budget['cycle_s'])}"
+    return (
+        f"slot {budget['slot']}: checks read {size_text(budget['month_bytes'])} in "
+        f"{counted(budget['month_requests'], 'request')}, with {allowed} "
+        f"({size_text(budget['spent_bytes'])} spent lately); covered {cycle}"
+    )
 
 
 def _job(job: Job) -> str:

@@ -1,4 +1,4 @@
-"""Commands that change what a volume is made of: `backend`, `reshape`, `gc`, `passphrase`."""
+"""Commands that change what a volume is made of: its backends, code, space and passphrase."""
 
 import click
 
@@ -81,11 +81,29 @@ def reshape(
     access.carry_out(name, key_file, requests.Reshape(k, m, rate))
 
 
+@click.command(epilog=example("strewfs backend add photos /mnt/d7", "strewfs rebalance photos"))
+@volume_argument
+@rate_option
+@key_file_option
+def rebalance(name: str, rate: int | None, key_file: str | None) -> None:
+    """Even out a pool, as after `backend add`.
+
+    Stripes move until each backend is about equally full. If interrupted, run it again.
+    """
+    from fsmount import requests
+    from strewfs._cli import access
+
+    access.carry_out(name, key_file, requests.Rebalance(rate))
+
+
 @click.command("gc", epilog=example("strewfs gc photos"))
 @volume_argument
 @key_file_option
 def collect(name: str, key_file: str | None) -> None:
-    """Reclaim dead space now."""
+    """Reclaim dead space now.
+
+    It reports what the backends really deleted, and exits with 1 if one of them refused.
+    """
     from fsmount import requests
     from strewfs._cli import access
 

@@ -29,7 +29,7 @@ def everything(root):
         ("new.toml a b no/such/parent", "does not exist"),
         ("new.toml a b volume.toml", "not a directory"),
         ("new.toml a b ftp://host/c", "unknown kind"),
-        ("new.toml a b c --page-size 128KiB", "page size"),
+        ("new.toml a b c --page-size 2MiB", "page size"),
         ("new.toml a b c --secrecy key", "--key-file"),
     ],
 )

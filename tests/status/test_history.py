@@ -15,7 +15,7 @@ from dispersal.local.history import EventKind, History
 from dispersal.local.jobs import RunningJob, running_jobs
 from tests.support.mounts import environment
 from tests.support.volumes import Cluster
-from verify.status.outages import OutageRecorder
+from verify.outages import OutageRecorder
 
 
 def kinds(directory):

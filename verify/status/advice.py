@@ -10,42 +10,56 @@ from dispersal.base.text import printable
 from verify.status.record import Action, Advice, BackendState, BackendStatus, Cause, State, Status
 
 _CHANGING_JOBS = ("rebuild", "remove", "reshape")
+_MENDED_BY = (
+    (Cause.REPLACED, Action.ATTACH),
+    (Cause.UNLISTED, Action.ATTACH),
+    (Cause.MISPLACED, Action.BRING_BACK),
+)
 
 
 def advise(status: Status) -> Advice:
-    by_state = {each.state: each for each in reversed(status.backends)}
-    by_cause = {each.cause: each for each in reversed(status.backends)}
-    offline = by_state.get(BackendState.OFFLINE)
+    troubled = [each for each in status.backends if each.state is not BackendState.ONLINE]
+    by_state = {each.state: each for each in reversed(troubled)}
+    is_short = status.in_doubt or status.state in (State.LOST, State.UNKNOWN)
+    by_cause = {each.cause: each for each in reversed(status.backends if is_short else troubled)}
+    offline, unfinished = by_state.get(BackendState.OFFLINE), status.unfinished
     if denied := by_cause.get(Cause.DENIED):
         return _about(Action.FIX_ACCESS, denied)
-    if unlisted := by_cause.get(Cause.UNLISTED):
-        return _about(Action.ATTACH, unlisted)
-    if misplaced := by_cause.get(Cause.MISPLACED):
-        return _about(Action.BRING_BACK, misplaced)
+    if status.state is State.UNKNOWN:
+        return Advice(Action.GIVE_KEY if status.needs_key else Action.FIX_ACCESS)
+    is_changing = any(job.task in _CHANGING_JOBS for job in status.jobs)
+    # Trouble with the backend that is on its way out is mended by getting rid of it.
+    leaving_slot = unfinished.slot if unfinished and not is_short else None
+    for cause, action in _MENDED_BY:
+        if (backend := by_cause.get(cause)) and backend.slot != leaving_slot:
+            return _about(action, backend)
     # A new disk holds none of what is missing, and cannot testify that it never existed.
-    if offline and (status.state is State.LOST or status.in_doubt):
+    if offline and is_short:
         return _about(Action.BRING_BACK, offline)
     if status.needs_key:
         return Advice(Action.GIVE_KEY)
     if status.in_doubt:
-        return Advice(Action.ACCEPT_LOSS)
+        return Advice(Action.REMOUNT if status.needs_remount else Action.ACCEPT_LOSS)
     if status.state is State.LOST:
         return Advice(Action.REPAIR)
-    if any(job.task in _CHANGING_JOBS for job in status.jobs):
+    if is_changing:
         return Advice(Action.WAIT)
-    unfinished = status.unfinished
-    if offline and not (unfinished and unfinished.slot == offline.slot):
-        return _about(Action.REPLACE, offline)
-    if full := by_state.get(BackendState.FULL):
-        return _about(Action.FREE_SPACE, full)
-    if unfinished:
+    if unfinished and unfinished.action is Action.RESUME_REPLACE:
         return unfinished
-    if stuck := by_state.get(BackendState.READ_ONLY):
+    for each in troubled:
+        if each.state is BackendState.OFFLINE and each.slot != leaving_slot:
+            return _about(Action.REPLACE, each)
+    if (full := by_state.get(BackendState.FULL)) and full.slot != leaving_slot:
+        return _about(Action.FREE_SPACE, full)
+    if (stuck := by_state.get(BackendState.READ_ONLY)) and stuck.slot != leaving_slot:
         return _about(Action.REPLACE, stuck)
-    if BackendState.DAMAGED in by_state:
-        return Advice(Action.REPAIR)
     if status.needs_remount:
         return Advice(Action.REMOUNT)
+    damaged = by_state.get(BackendState.DAMAGED)
+    if unfinished and (damaged is None or damaged.slot == leaving_slot):
+        return unfinished
+    if damaged or status.state is State.DEGRADED:
+        return Advice(Action.REPAIR)
     return Advice(Action.NOTHING if status.mounted else Action.MOUNT)
 
 
@@ -53,39 +67,44 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
     """One line for a shell, with any condition as a comment. `name` is the volume's, as typed."""
     volume, url = _quoted(name), _quoted(advice.url)
     again = f"strewfs status {volume}"
+    place = _quoted(status.mountpoint or "MOUNTPOINT")
+    mount = f"strewfs unmount {place} && " * status.mounted + f"strewfs mount {volume} {place}"
+    backend = next((each for each in status.backends if each.slot == advice.slot), None)
+    last_resort = (
+        f"only if it is gone for good: strewfs backend replace {volume} slot:{advice.slot} NEW"
+    )
     match advice.action:
         case Action.NOTHING:
             return ""
         case Action.MOUNT:
-            return f"strewfs mount {volume} MOUNTPOINT"
+            return mount
         case Action.REMOUNT:
-            place = _quoted(status.mountpoint or "MOUNTPOINT")
-            return f"strewfs unmount {place} && strewfs mount {volume} {place}"
+            return f"{mount}  # with the options that it has now"
         case Action.GIVE_KEY:
             return f"{again} --key-file FILE"
         case Action.FIX_ACCESS:
-            return f"{again}  # after mending the permissions, credentials or limits for {url}"
+            about = f" for {url}" if backend else ""
+            return f"{again}  # after mending the permissions, credentials or limits{about}"
         case Action.ATTACH:
-            return (
-                f"strewfs attach {volume} BACKEND... --id {status.id}"
-                f"  # naming slot {advice.slot} too, which was last at {url}; if that disk is "
-                f"gone: strewfs backend replace {volume} slot:{advice.slot} NEW"
-            )
+            attach = f"strewfs attach {volume} BACKEND... --id {status.id}"
+            if backend and backend.cause is Cause.REPLACED:
+                return f"{attach}  # naming the place that has replaced {url}; {last_resort}"
+            return f"{attach}  # naming slot {advice.slot} too, last seen at {url}; {last_resort}"
         case Action.BRING_BACK:
-            return f"{again}  # after bringing back {url}; {_if_it_stays_away(status, volume)}"
+            if status.logical_bytes is None:
+                return f"strewfs attach {volume} BACKEND...  # once more backends are back"
+            return f"{again}  # after bringing back the disk of {url}; {last_resort}"
         case Action.REPLACE:
-            is_away = any(
-                each.slot == advice.slot and each.state is BackendState.OFFLINE
-                for each in status.backends
-            )
+            is_away = backend and backend.state is BackendState.OFFLINE
             unless = "unless it comes back" if is_away else "unless it recovers"
             return f"strewfs backend replace {volume} {url} NEW  # {unless}"
         case Action.REPAIR:
-            return f"strewfs verify {volume} --level full --repair"
+            lost = "  # it names what is lost" * (status.state is State.LOST)
+            return f"strewfs verify {volume} --level full --repair{lost}"
         case Action.FREE_SPACE:
             return f"strewfs gc {volume}  # after deleting files or snapshots"
         case Action.ACCEPT_LOSS:
-            return f"strewfs mount {volume} MOUNTPOINT --accept-loss  # if no backend has more"
+            return f"{mount} --accept-loss  # if no backend, or copy of one, has more"
         case Action.WAIT:
             return f"{again}  # once the job has ended"
         case Action.RESUME_REPLACE:
@@ -96,12 +115,6 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"strewfs reshape {volume} -k {status.k} -m {status.m}"
         case _:
             assert_never(advice.action)
-
-
-def _if_it_stays_away(status: Status, volume: str) -> str:
-    if status.state is State.LOST or status.in_doubt:
-        return f"if it has moved: strewfs attach {volume} BACKEND..."
-    return "another disk is in its place"
 
 
 def _about(action: Action, backend: BackendStatus) -> Advice:

@@ -1,172 +1,165 @@
-"""Working out a volume's status: from what is known already, or after a look at the backends."""
+"""Working out an open volume's status: from what is known already, or after a look."""
 
+import contextlib
 import os
-from collections import Counter
 
 from msgspec.structs import replace
 
-from backends.protocol import Traffic
-from dispersal.algebra import kernel
+from backends.protocol import StrewfsError
+from dispersal.admin.membership import unfinished_change
 from dispersal.assembly.volume import Volume
 from dispersal.base.text import printable
 from dispersal.local.history import History
 from dispersal.local.jobs import running_jobs
 from dispersal.members import space
-from dispersal.members.backend_set import BackendSet
-from dispersal.members.member import Member
-from dispersal.upkeep.survey import survey
-from verify.ledger import Ledger, read_ledger, recall_damage
-from verify.status.outages import OutageRecorder
-from verify.status.record import BackendState, BackendStatus, Cause, Margin, State, Status
+from dispersal.members.damage import Damage
+from dispersal.stripes.read import StripeReader
+from dispersal.upkeep.margins import Margins
+from dispersal.upkeep.survey import Survey
+from verify.ledger import read_ledger, recall_damage
+from verify.outages import OutageRecorder
+from verify.scrubbing.outlook import outlook
+from verify.status import backend_states
+from verify.status.record import Action, Advice, Margin, State, Status
 
 _LISTING_DEADLINE_S = 30.0
+_SECOND_LOOK_S = 0.5
+_RESUME = {
+    "replace": Action.RESUME_REPLACE,
+    "remove": Action.RESUME_REMOVE,
+    "reshape": Action.RESUME_RESHAPE,
+}
+_PARTLY_LISTED = (
+    "on a volume this large, only the newest fragments were listed; "
+    "to look for older ones that are missing, run verify with --level signatures"
+)
 
 
 def of_mount(volume: Volume, wants_to_write: bool = False) -> Status:
     """After a fresh look at each backend's label and listing."""
     backend_set = volume.backend_set
     backend_set.probe(backend_set.members)
-    volume.refresh()
-    _look(volume)
-    status = as_known(volume, mounted=True)
-    if wants_to_write and volume.writer is None:
-        status = replace(status, needs_remount=True)
-        if status.state in (State.HEALTHY, State.DEGRADED):
-            reason = f"it could not write when it was mounted: {volume.admission.closed}"
-            return replace(status, state=State.READ_ONLY, reason=printable(reason))
+    with contextlib.suppress(StrewfsError):
+        volume.refresh()
+        if volume.writer is not None and not volume.admission.closed:
+            volume.writer.revive()
+    status = _after_listing(volume, mounted=True)
+    if volume.writer is not None:
+        return status
+    if status.in_doubt:
+        # The doubt dates from the opening, and a backend that has come back may settle it.
+        returned = any(map(backend_states.has_just_returned, backend_set.members))
+        return replace(status, needs_remount=returned)
+    if wants_to_write and status.state in (State.HEALTHY, State.DEGRADED):
+        reason = printable(f"it could not write when it was mounted: {volume.admission.closed}")
+        return replace(status, state=State.READ_ONLY, reason=reason, needs_remount=True)
     return status
 
 
 def of_unmounted(volume: Volume) -> Status:
     """Of a volume that has just been opened, after a listing of each backend."""
-    _look(volume)
-    return as_known(volume, mounted=False)
+    return _after_listing(volume, mounted=False)
 
 
 def as_known(volume: Volume, *, mounted: bool) -> Status:
     """From what the open volume has come across so far. Asks no backend, so it wakes none."""
-    directory, margins = volume.state.directory, _margins(volume)
-    spare = min([volume.settings.layout.spare, *(each.can_lose for each in margins)])
+    return _status(volume, volume.damage, mounted)
+
+
+def _after_listing(volume: Volume, *, mounted: bool) -> Status:
+    backend_set, damage = volume.backend_set, volume.damage
+    recall_damage(volume)
+    if volume.writer is not None:
+        is_whole = volume.survey(_LISTING_DEADLINE_S)
+    else:
+        listed, is_whole = _list_beside_writer(volume, mounted or volume.head_status.unfinished)
+        # A mount that only reads heals nothing, and would remember for good what is gone by now.
+        source, damage = (damage, listed) if mounted else (listed, damage)
+        for stripe in source.stripes():
+            damage.note(stripe, source.of(stripe.id), lost=source.is_untrustworthy(stripe.id))
+    space.measure(backend_set)
+    OutageRecorder(backend_set, History(volume.state.directory, volume.world.now_ns)).observe()
+    status = _status(volume, damage, mounted)
+    if is_whole or all(member.surveyed for member in backend_set.online()):
+        return status
+    return replace(status, warnings=(*status.warnings, _PARTLY_LISTED))
+
+
+def _list_beside_writer(volume: Volume, may_be_writing: bool) -> tuple[Damage, bool]:
+    """What the backends lack, less what a writer was just then sending or had just freed."""
+
+    def look() -> tuple[Damage, bool]:
+        reader = StripeReader(volume.backend_set, Damage())
+        online = volume.backend_set.online()
+        survey = Survey(volume.catalog, reader, online, deadline_s=_LISTING_DEADLINE_S)
+        return reader.damage, survey.quickly()
+
+    lacking, is_whole = look()
+    if may_be_writing and lacking.stripes():
+        volume.world.sleep(_SECOND_LOOK_S)
+        lacking, is_whole = look()
+        with contextlib.suppress(StrewfsError):
+            volume.refresh()
+        lacking.keep_only(volume.catalog.storage.has_stripe)
+    return lacking, is_whole
+
+
+def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
+    backend_set, catalog, head = volume.backend_set, volume.catalog, volume.head_status
+    directory, writer = volume.state.directory, volume.writer
+    margins = Margins(catalog, backend_set, damage).stored_bytes_by_margin()
     ledger = read_ledger(directory)
+    # A writer that has been replaced is refused by every backend, through no fault of theirs.
+    is_ousted = writer is not None and bool(volume.admission.closed)
+    backends = backend_states.describe(
+        backend_set, damage.count_by_slot(), ledger, judge_writes=not is_ousted
+    )
+    status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
     status = replace(
-        _of_backend_set(volume.backend_set, spare, volume.damage.count_by_slot(), ledger),
+        status,
         mounted=mounted,
         pid=os.getpid() if mounted else None,
-        margins=margins,
-        in_doubt=bool(volume.head_status.doubt),
-        logical_bytes=volume.catalog.logical_bytes,
-        stored_bytes=volume.catalog.storage.stored_bytes(),
-        snapshots=len(volume.catalog.history.snapshots()),
-        checks=ledger.as_json() if directory else None,
+        margins=tuple(Margin(*each) for each in margins.items()),
+        in_doubt=writer is None and bool(head.doubt or head.may_be_stale),
+        needs_remount=is_ousted,
+        unfinished=_unfinished(volume),
+        logical_bytes=catalog.logical_bytes,
+        stored_bytes=catalog.storage.stored_bytes(),
+        snapshots=len(catalog.history.snapshots()),
+        checks=ledger.as_json() | {"outlook": outlook(volume)} if directory else None,
         jobs=tuple(running_jobs(directory)),
+        warnings=(*map(printable, head.warnings), *status.warnings),
     )
-    refusal = volume.head_status.doubt
-    if (writer := volume.writer) is not None:
+    refusal = head.doubt or "a later commit may lie on backends that are gone" * status.in_doubt
+    if writer is not None:
         refusal, stager = volume.admission.reason, writer.stager
         status = replace(
             status,
-            needs_remount=bool(volume.admission.closed),
             pages_written=stager.pages_written,
             pages_skipped=stager.pages_skipped,
             bytes_skipped=stager.bytes_skipped,
         )
-    if refusal and status.state is not State.LOST:
+    if refusal and status.state not in (State.LOST, State.UNKNOWN):
         return replace(status, state=State.READ_ONLY, reason=printable(refusal))
     return status
 
 
-def of_labels(backend_set: BackendSet, reason: str, *, lost: bool) -> Status:
-    """All that can be said of a volume that cannot be opened."""
-    space.measure(backend_set)
-    away = sum(not member.online for member in backend_set.members)
-    spare = -1 if lost else backend_set.settings.layout.spare - away
-    status = _of_backend_set(backend_set, spare, {}, Ledger(), judge_labels=lost)
-    state = State.UNKNOWN if status.state is State.HEALTHY else status.state
-    return replace(status, state=state, reason=printable(reason), can_lose=0, needs_key=not lost)
-
-
-def _look(volume: Volume) -> None:
-    backend_set = volume.backend_set
-    members = [member for member in backend_set.online() if not member.lagging]
-    if volume.writer is not None:
-        volume.writer.survey(members, _LISTING_DEADLINE_S)
-    else:
-        survey(volume.catalog, volume.reader, members, deadline_s=_LISTING_DEADLINE_S)
-    recall_damage(volume)
-    space.measure(backend_set)
-    OutageRecorder(backend_set, History(volume.state.directory, volume.world.now_ns)).observe()
-
-
-def _margins(volume: Volume) -> tuple[Margin, ...]:
-    online = {member.slot for member in volume.backend_set.online() if not member.lagging}
-    stored = Counter[int]()
-    for row in volume.catalog.storage.stripes():
-        stripe = row.keyed.stripe
-        away = {index for index, slot in enumerate(stripe.placement) if slot not in online}
-        stored[stripe.layout.spare - len(volume.damage.of(stripe.id) | away)] += stripe.stored_bytes
-    return tuple(Margin(*each) for each in sorted(stored.items()))
-
-
-def _of_backend_set(
-    backend_set: BackendSet,
-    spare: int,
-    damaged: dict[int, int],
-    ledger: Ledger,
-    judge_labels: bool = True,
-) -> Status:
-    settings, layout = backend_set.settings, backend_set.settings.layout
-    backends = tuple(
-        _of_member(m, damaged.get(m.slot, 0), ledger, judge_labels) for m in backend_set.members
+def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
+    """How many more backends the worst stripe can lose, where doubt counts against it."""
+    full, damaged = volume.settings.layout.spare, damage.count_by_slot()
+    # A backend that lacks something, and has not been listed whole, may lack anything.
+    unsure = sum(
+        not member.online or member.lagging or (member.slot in damaged and not member.surveyed)
+        for member in volume.backend_set.members
     )
-    state, reason = State.HEALTHY, ""
-    if spare < 0:
-        state, reason = State.LOST, "some data has too few fragments within reach"
-    elif len(backend_set.writable()) < settings.quorum:
-        state, reason = State.READ_ONLY, f"writing needs {settings.quorum} backends"
-    elif troubled := sum(each.state is not BackendState.ONLINE for each in backends):
-        state, reason = State.DEGRADED, f"{troubled} of {len(backends)} backends need attention"
-    return Status(
-        state=state,
-        reason=reason,
-        id=settings.volume.hex(),
-        k=layout.k,
-        m=layout.m,
-        t=layout.t,
-        secrecy=layout.secrecy,
-        single_provider=settings.single_provider,
-        kernel=kernel.path(),
-        can_lose=0 if settings.single_provider else max(0, spare),
-        free_bytes=space.capacity(backend_set).free_bytes,
-        backends=backends,
-    )
+    has_unlisted = any(m.slot in damaged and not m.surveyed for m in volume.backend_set.online())
+    has_failed_read = any(damage.is_untrustworthy(stripe.id) for stripe in damage.stripes())
+    bound = 0 if has_failed_read else max(0, full - unsure) if has_unlisted else full
+    return min([bound, *margins])
 
 
-def _of_member(member: Member, damaged: int, ledger: Ledger, judge_label: bool) -> BackendStatus:
-    if member.fault or member.lagging:
-        state, problem = BackendState.OFFLINE, member.fault or "does not answer"
-    elif member.write_fault:
-        state = BackendState.FULL if member.is_full else BackendState.READ_ONLY
-        problem = member.write_fault
-    elif damaged or (judge_label and member.label_fault):
-        state = BackendState.DAMAGED
-        problem = member.label_fault or f"{damaged} fragments are missing or bad"
-    else:
-        state, problem = BackendState.ONLINE, ""
-    traffic = member.backend.traffic if member.backend else Traffic()
-    counts = ledger.counts(member.slot)
-    return BackendStatus(
-        url=printable(member.url),
-        slot=member.slot,
-        state=state,
-        problem=printable(problem),
-        cause=Cause.UNLISTED if member.backend is None else None,
-        costly=member.costly,
-        free_bytes=member.space.free_bytes if member.space and member.online else None,
-        errors=member.errors,
-        requests=traffic.requests,
-        puts=traffic.puts,
-        bytes_read=traffic.bytes_read,
-        bytes_written=traffic.bytes_written,
-        repaired=counts.repaired,
-        wrong_answers=counts.wrong_answers,
-    )
+def _unfinished(volume: Volume) -> Advice | None:
+    if (change := unfinished_change(volume)) is None:
+        return None
+    slot = change.slot if change.slot >= 0 else None
+    return Advice(_RESUME[change.kind], slot, printable(change.url), printable(change.new_url))

@@ -32,6 +32,8 @@ class Cause(enum.StrEnum):
     DENIED = "denied"
     # The volume file names no place for its slot.
     UNLISTED = "unlisted"
+    # Another place has taken its slot, and the volume file does not know.
+    REPLACED = "replaced"
     # The place holds a disk of another volume, or of another slot.
     MISPLACED = "misplaced"
 
@@ -111,7 +113,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     margins: tuple[Margin, ...] = ()
     # Commits later than the one that can be read may have been acknowledged.
     in_doubt: bool = False
-    # The mount was asked to write, could not, and will not until it is mounted again.
+    # What keeps the mount from writing may be over, and only a new mount can find that out.
     needs_remount: bool = False
     needs_key: bool = False
     # What resumes a reshape, a removal or a replacement that has been begun.

@@ -1,0 +1,115 @@
+"""The part of a status that the backends alone decide: each one's state, and the volume's."""
+
+from collections.abc import Mapping, Sequence
+
+from backends.protocol import Traffic
+from dispersal.algebra import kernel
+from dispersal.base.text import printable
+from dispersal.members import failure_domains, space
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.member import Member
+from verify.ledger import Ledger
+from verify.status.record import BackendState, BackendStatus, Cause, State, Status
+
+_TAKING_WRITES = (BackendState.ONLINE, BackendState.DAMAGED)
+
+
+def has_just_returned(member: Member) -> bool:
+    """It waits for a writer to admit it, and nothing is known against it."""
+    return member.online and member.write_fault == "has just come back"
+
+
+def describe(
+    backend_set: BackendSet,
+    damaged: Mapping[int, int],
+    ledger: Ledger,
+    *,
+    judge_writes: bool = True,
+    judge_labels: bool = True,
+) -> tuple[BackendStatus, ...]:
+    """`damaged` counts fragments by slot."""
+    described = []
+    for member in backend_set.members:
+        write_fault = member.write_fault * (judge_writes and not has_just_returned(member))
+        label_fault = member.label_fault * judge_labels
+        state, problem = _state_of(member, write_fault, label_fault, damaged.get(member.slot, 0))
+        traffic = member.backend.traffic if member.backend else Traffic()
+        counts = ledger.counts(member.slot)
+        described.append(
+            BackendStatus(
+                url=printable(member.url),
+                slot=member.slot,
+                state=state,
+                problem=printable(problem),
+                cause=_cause_of(backend_set, member),
+                costly=member.costly,
+                free_bytes=member.space.free_bytes if member.space and member.online else None,
+                errors=member.errors,
+                requests=traffic.requests,
+                puts=traffic.puts,
+                bytes_read=traffic.bytes_read,
+                bytes_written=traffic.bytes_written,
+                repaired=counts.repaired,
+                wrong_answers=counts.wrong_answers,
+            )
+        )
+    return tuple(described)
+
+
+def summarise(backend_set: BackendSet, backends: Sequence[BackendStatus], spare: int) -> Status:
+    """`spare` is how many more backends can be lost; below 0, some data is out of reach."""
+    settings, layout = backend_set.settings, backend_set.settings.layout
+    state, reason = State.HEALTHY, ""
+    if spare < 0 and any(each.cause is Cause.DENIED for each in backends):
+        state, reason = State.UNKNOWN, "access is denied to backends that some data needs"
+    elif spare < 0:
+        state, reason = State.LOST, "some data has too few fragments within reach"
+    elif sum(each.state in _TAKING_WRITES for each in backends) < settings.quorum:
+        state, reason = State.READ_ONLY, f"writing needs {settings.quorum} backends"
+    elif troubled := sum(each.state is not BackendState.ONLINE for each in backends):
+        state, reason = State.DEGRADED, f"{troubled} of {len(backends)} backends need attention"
+    elif spare < layout.spare:
+        state, reason = State.DEGRADED, "some data has less than the full redundancy"
+    return Status(
+        state=state,
+        reason=reason,
+        id=settings.volume.hex(),
+        k=layout.k,
+        m=layout.m,
+        t=layout.t,
+        secrecy=layout.secrecy,
+        single_provider=settings.single_provider,
+        kernel=kernel.path(),
+        can_lose=0 if settings.single_provider else max(0, spare),
+        free_bytes=space.capacity(backend_set).free_bytes,
+        warnings=tuple(map(printable, failure_domains.fatal_ones(backend_set))),
+        backends=tuple(backends),
+    )
+
+
+def _state_of(
+    member: Member, write_fault: str, label_fault: str, damaged: int
+) -> tuple[BackendState, str]:
+    if member.fault or member.lagging:
+        return BackendState.OFFLINE, member.fault or "does not answer"
+    if write_fault and member.is_full:
+        return BackendState.FULL, write_fault
+    # A backend that has lost its label takes no writes until repair gives it one.
+    if write_fault and not label_fault:
+        return BackendState.READ_ONLY, write_fault
+    if label_fault or damaged:
+        fragments = "1 fragment is" if damaged == 1 else f"{damaged} fragments are"
+        return BackendState.DAMAGED, write_fault or label_fault or f"{fragments} missing or bad"
+    return BackendState.ONLINE, ""
+
+
+def _cause_of(backend_set: BackendSet, member: Member) -> Cause | None:
+    if member.backend is None:
+        return Cause.UNLISTED
+    if member.is_denied:
+        return Cause.DENIED
+    if backend_set.is_replaced(member):
+        return Cause.REPLACED
+    if member.fault and backend_set.identity_at(member.url) is not None:
+        return Cause.MISPLACED
+    return None
