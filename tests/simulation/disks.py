@@ -1,189 +1,141 @@
-"""Simulated backends, and one process's link to them.
+"""Simulated disks, and the rack in which each lies at a place or on the shelf."""
 
-Faults of a disk: offline, read-only, full, put back from an old copy, and flaky. A flaky change
-reports failure and then has landed, lands late, or never does. An object is published whole, so
-a torn write is one that never lands. Faults of a process: it dies, is cut off or is interrupted
-at a chosen backend operation.
-"""
+import contextlib
+from collections import defaultdict
 
-import copy
-from functools import partial
+from backends.protocol import LABEL_PREFIX, BackendError, Exists, Full, Space
+from dispersal.fragments import fragment
 
-from backends.protocol import (
-    LABEL_PREFIX,
-    Absent,
-    Denied,
-    Entry,
-    Exists,
-    Full,
-    Piece,
-    Space,
-    Traffic,
-    Unreachable,
-    WrongBackend,
-)
-
-
-class Crash(BaseException):
-    """Not an Exception, so that no handler in the volume sees it."""
+# Nothing is there, so code that goes round the simulation finds no directory to write to.
+ROOT = "/nonexistent/strewfs-simulation"
+_PLENTY = 1 << 40
 
 
 class Disk:
-    def __init__(self, objects=()):
-        self.objects = dict(objects)
-        self.mend()
+    """An object is published whole, so a torn write is one that never lands."""
 
-    def mend(self):
-        self.offline = self.read_only = self.flaky = self.denied = False
-        self.capacity_bytes = None
+    def __init__(self, name, objects=()):
+        self.name = name
+        self.objects = dict(objects)
+        # Where it belongs, whether or not it is there now.
+        self.place = ""
+        self.has_moved = False
+        # What fits on it, and less while another program has filled it.
+        self.size_bytes = self.size_objects = self.filled_at_bytes = None
+        # As on sshfs, a process sees another's changes only once its own listing is this old.
+        self.listing_cache_s = 0
+        # What it shows in place of its objects, if it lies.
+        self.lies = None
+        self.recover()
+
+    def __repr__(self):
+        return self.name
+
+    def recover(self):
+        self.offline = self.read_only = self.flaky = False
+        # Its owner may do nothing, or may list the objects in `forbidden` but not read them.
+        self.denied = False
+        self.forbidden = set()
+        self.filled_at_bytes = None
+
+    @property
+    def is_ailing(self):
+        return self.offline or self.read_only or self.flaky or self.filled_at_bytes is not None
+
+    @property
+    def is_barred(self):
+        return self.denied or not self.forbidden.isdisjoint(self.objects)
+
+    @property
+    def shown(self):
+        return self.lies.show(self.objects) if self.lies else self.objects
+
+    def labels(self):
+        names = (name for name in self.shown if name.startswith(LABEL_PREFIX))
+        return [name for name in names if not name.endswith(".retired")]
+
+    def fragments(self):
+        return {name for name in self.objects if fragment.parse_name(name)}
+
+    def space(self):
+        limits = [each for each in (self.size_bytes, self.filled_at_bytes) if each is not None]
+        if not limits and self.size_objects is None:
+            return None
+        free_bytes = max(0, min(limits, default=_PLENTY) - self.used_bytes)
+        free_objects = self.size_objects and max(0, self.size_objects - len(self.objects))
+        return Space(self.size_bytes or _PLENTY, free_bytes, free_objects=free_objects)
 
     @property
     def used_bytes(self):
         return sum(map(len, self.objects.values()))
 
-    def labels(self):
-        names = (name for name in self.objects if name.startswith(LABEL_PREFIX))
-        return [name for name in names if not name.endswith(".retired")]
-
     def put(self, name, data, replace):
         if name in self.objects and not replace:
             if self.objects[name] != data:
                 raise Exists(name)
-        elif self.capacity_bytes is not None and self.used_bytes + len(data) > self.capacity_bytes:
+        elif (space := self.space()) and (space.free_bytes < len(data) or space.free_objects == 0):
             raise Full(name)
         else:
             self.objects[name] = data
+            self.forbidden.discard(name)
 
     def delete(self, name):
         self.objects.pop(name, None)
+        self.forbidden.discard(name)
 
 
-class Wire:
-    """All that one process sends to the disks. `late` collects changes that are still in flight."""
+class Rack:
+    def __init__(self):
+        self.places = {}
+        # The volume's own disks, wherever they lie, until they die.
+        self.disks = []
+        # Changes that were given up on and are still in flight.
+        self.late = []
+        self._made = 0
 
-    def __init__(self, disks, random, late):
-        self.disks = disks
-        self.random = random
-        self.late = late
-        self.dead = self.cut_off = False
-        self._countdown, self._event = 0, None
-        self._last_batch = None
+    def new_disk(self, objects=(), place=None):
+        """One more of the volume's own, at a new place unless `place` is given."""
+        disk = Disk(f"d{self._made}", objects)
+        self._made += 1
+        disk.place = place or f"{ROOT}/{disk.name}"
+        self.disks.append(disk)
+        self.places[disk.place] = disk
+        return disk
 
-    def open_backend(self, url):
-        return Link(url, self.disks.setdefault(url, Disk()), self)
+    def plugged(self):
+        return [disk for disk in self.disks if self.places.get(disk.place) is disk]
 
-    def before_operation(self, number, event):
-        self._countdown, self._event = number, event
+    def shelved(self):
+        return [disk for disk in self.disks if self.places.get(disk.place) is not disk]
 
-    @property
-    def has_plans(self):
-        return self._event is not None
+    def reachable(self):
+        return [disk for disk in self.plugged() if not (disk.offline or disk.denied)]
 
-    def die(self):
-        self.dead = True
+    def unplug(self, disk):
+        if self.places.get(disk.place) is disk:
+            del self.places[disk.place]
 
-    def cut(self):
-        """As with a death amid parallel requests: any subset lands, and no answer comes back."""
-        self.cut_off = True
+    def plug(self, disk):
+        """A stranger in its place makes way. If one of our own has taken it, it gets another."""
+        if self.places.get(disk.place) in set(self.disks) - {disk}:
+            disk.place, disk.has_moved = f"{ROOT}/{disk.name}-again", True
+        self.places[disk.place] = disk
 
-    def tick(self, batch=None):
-        """`batch` is the same for changes that are sent together."""
-        if self._event is not None:
-            self._countdown -= 1
-            if self._countdown < 0:
-                event, self._event = self._event, None
-                event()
-        if self.cut_off and batch:
-            self._last_batch = self._last_batch or batch
-            self.dead |= batch != self._last_batch
-        if self.dead:
-            raise Crash
+    def land_late_changes(self, random):
+        random.shuffle(self.late)
+        for _ in range(random.randint(0, len(self.late))):
+            with contextlib.suppress(BackendError):
+                self.late.pop()()
 
 
-class Link:
-    costly = computes = False
-
-    def __init__(self, url, disk, wire):
-        self.url = url
-        self.traffic = Traffic()
-        self._disk = disk
-        self._wire = wire
-        self._label_prefix = None
-
-    def prepare(self):
-        self._reach()
-        return []
-
-    def put(self, name, parts, *, replace=False, proof=b""):
-        change = partial(self._disk.put, name, b"".join(parts), replace)
-        self._change(change, name.partition(".")[0], is_label=name.startswith(LABEL_PREFIX))
-
-    def delete(self, name):
-        self._change(partial(self._disk.delete, name), "delete")
-
-    def get(self, name, offset, length, *, fresh=False):
-        self._reach()
-        if (data := self._disk.objects.get(name)) is None:
-            self._check_label()
-            raise Absent(name)
-        return Piece(data[offset : offset + length], len(data))
-
-    def list(self, prefix, after="", limit=None):
-        self._reach()
-        self._check_label()
-        objects = self._disk.objects
-        names = sorted(name for name in objects if name.startswith(prefix) and name > after)
-        return [Entry(name, len(objects[name])) for name in names[:limit]]
-
-    def discard_unfinished(self):
-        self._reach()
-        self._check_label()
-
-    def space(self):
-        self._reach()
-        total = self._disk.capacity_bytes
-        return None if total is None else Space(total, max(0, total - self._disk.used_bytes))
-
-    def bound_to(self, label_prefix):
-        bound = copy.copy(self)
-        bound._label_prefix = label_prefix
-        return bound
-
-    def failure_domain(self):
-        return ""
-
-    def caching_hazard(self):
-        return ""
-
-    def close(self):
-        pass
-
-    def _reach(self):
-        self._wire.tick()
-        if self._disk.offline or self._wire.cut_off:
-            raise Unreachable("no answer")
-        if self._disk.denied:
-            raise Denied("permission denied")
-
-    def _check_label(self, *, is_label=False):
-        if (prefix := self._label_prefix) is not None:
-            ours = [name.startswith(prefix) for name in self._disk.labels()]
-            if not (all(ours) if is_label else any(ours)):
-                raise WrongBackend(f"backend {self.url} does not hold the label {prefix}")
-
-    def _change(self, change, batch, *, is_label=False):
-        disk, wire = self._disk, self._wire
-        wire.tick(batch)
-        if disk.offline or disk.read_only:
-            raise Unreachable("takes no change")
-        if disk.denied:
-            raise Denied("permission denied")
-        self._check_label(is_label=is_label)
-        if wire.cut_off or (disk.flaky and wire.random.random() < 0.3):
-            fate = wire.random.random()
-            if fate < 0.5:
-                change()
-            elif fate < 0.75:
-                wire.late.append(change)
-            raise Unreachable("no answer")
-        change()
+def holdings(contents):
+    """For each stripe: how many of its fragments are among `contents`, and how many it needs."""
+    indices, needed = defaultdict(set), {}
+    for objects in contents:
+        for name, data in objects.items():
+            if parsed := fragment.parse_name(name):
+                key = parsed.stripe_id, parsed.is_commit
+                indices[key].add(parsed.index)
+                if key not in needed:
+                    needed[key] = fragment.parse_header(data).stripe.layout.needed
+    return {key: (len(indices[key]), needed[key]) for key in needed}

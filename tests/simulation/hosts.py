@@ -1,154 +1,180 @@
-"""The surroundings of one simulated volume: its disks, the clock, and processes that open it."""
+"""The surroundings of one simulated volume: its rack, the clock, two hosts and their processes."""
 
 import contextlib
-import functools
-import logging
-import random
+import os
+import resource
 import shutil
-from dataclasses import dataclass, replace
+import sys
+from dataclasses import dataclass, field, replace
+from random import Random
 
-import pytest
-
-from backends.protocol import BackendError
-from dispersal.admin.creating import Blueprint, create_volume
-from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.assembly.volume import Volume
-from dispersal.base.layout import Layout
 from dispersal.base.process import Process
 from dispersal.base.world import Inline, World
-from dispersal.upkeep.cleaner import ReplayLimit
-from dispersal.upkeep.compaction import Thrift
-from tests.simulation.disks import Disk, Wire
-from tests.simulation.model import PAGE, Model
+from dispersal.local import volume_file
+from tests.simulation.disks import Rack
+from tests.simulation.model import Model
+from tests.simulation.volumes import PASSPHRASE, small_volumes  # noqa: F401
+from tests.simulation.wire import Wire
 
-SHAPES = [
-    (Layout("keyless", 2, 2), 4),
-    (Layout("keyless", 2, 2), 5),
-    (Layout("keyless", 4, 2), 6),
-    (Layout("keyless", 2, 1), 3),
-    (Layout("none", 1, 2), 3),
-    (Layout("none", 2, 1), 4),
-    (Layout("key", 2, 2), 4),
-    (Layout("key", 2, 1), 1),
-    (Layout("perfect", 1, 2, t=1), 4),
-]
-_SMALL = {
-    "dispersal.base.keys.SCRYPT_LOG_COST": 1,
-    "dispersal.stripes.write._FRAGMENT_BYTES": 2 * PAGE,
-    "dispersal.commits.committer.INLINE_BYTES": PAGE,
-    "dispersal.commits.packer.PARALLEL_STRIPES": 2,
-    "dispersal.files.staging.START_BYTES": 8 * PAGE,
-    "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,
-    "dispersal.files.content._INLINE_UNMAP_PAGES": 2,
-    "dispersal.upkeep.cleaner._PURGE_ROWS": 2,
-    "dispersal.upkeep.cleaner._PRUNE_ROWS": 3,
-    "dispersal.upkeep.cleaner._COMMIT_AFTER_CHANGES": 30,
-    "dispersal.upkeep.cleaner._ROUND_BYTES": 4 * PAGE,
-    "dispersal.upkeep.cleaner.WHILE_MOUNTED": ReplayLimit(2, 1 << 20),
-    "dispersal.assembly.writer.AT_UNMOUNT": ReplayLimit(4, 1 << 20),
-    "dispersal.upkeep.compaction.TINY_BYTES": PAGE,
-    "dispersal.upkeep.compaction.BACKGROUND": Thrift(0.3, 2),
-}
+_STATVFS = os.statvfs, os.fstatvfs
+_FILE_LIMITS = resource.getrlimit(resource.RLIMIT_FSIZE)
+_WRITES_NO_BYTECODE = sys.dont_write_bytecode
 
 
-@contextlib.contextmanager
-def small_volumes():
-    """Shrinks the thresholds, so that a few pages reach what otherwise takes gigabytes."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in _SMALL.items():
-            patch.setattr(name, value)
-        logging.disable()
-        try:
-            yield
-        finally:
-            logging.disable(logging.NOTSET)
+class Host:
+    """Its volume file and its state directory are real ones."""
+
+    def __init__(self, name, directory, file, keeps_state):
+        self.name = name
+        self.path = directory / f"{name}.toml"
+        self.state = directory / name if keeps_state else None
+        # While its disk is full, no file can grow past this.
+        self.limit_bytes = None
+        volume_file.save(self.path, file, replace=False)
+
+    def __repr__(self):
+        return self.name
+
+    @property
+    def file(self):
+        return volume_file.load(self.path)
+
+    def state_directory(self, file):
+        if self.state is not None:
+            self.state.mkdir(exist_ok=True)
+        return self.state
+
+    def copy_state(self):
+        paths = sorted(self.state.rglob("*")) if self.state else ()
+        return {path: path.read_bytes() for path in paths if path.is_file()}
+
+    def replace_state(self, files):
+        """With new files, so that processes which have the old ones open keep those."""
+        shutil.rmtree(self.state, ignore_errors=True)
+        self.rewrite_state(files)
+
+    def rewrite_state(self, files):
+        now = self.copy_state()
+        for path in now.keys() - files.keys():
+            path.unlink()
+        for path, data in files.items():
+            if now.get(path) != data:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(data)
 
 
-@dataclass
+@dataclass(eq=False)
 class Opening:
+    """One process."""
+
+    host: Host
     wire: Wire
+    pid: int
     volume: Volume | None = None
     model: Model | None = None
+    # Its state directory has been deleted, replaced or filled while it ran.
+    is_disturbed: bool = False
+    options: dict = field(default_factory=dict)
 
+    def __repr__(self):
+        return f"{self.host}{self.pid}"
 
-@functools.cache
-def _new_volume(layout, count, compress):
-    disks, source = {}, random.Random(0)
-    world = World(
-        now_ns=lambda: 0,
-        random=source.randbytes,
-        runner=Inline,
-        open_backend=Wire(disks, source, []).open_backend,
-        this_process=lambda: Process("", "", "", "", 0, ""),
-    )
-    urls = [f"memory://{slot}" for slot in range(count)]
-    file, _ = create_volume(urls, Blueprint(layout, PAGE, compress, b"phrase"), world)
-    return file, disks
+    @property
+    def is_writer(self):
+        return bool(self.volume and self.volume.writer and not self.volume.admission.closed)
 
 
 class Site:
-    def __init__(self, source, directory):
-        self.random = source
-        self.file, disks = _new_volume(*source.choice(SHAPES), source.random() < 0.3)
-        self.disks = {url: Disk(disk.objects) for url, disk in disks.items()}
+    def __init__(self, stored, directory, keeps_state, on_note):
+        self.stored = stored
         self.directory = directory
+        self.rack = Rack()
+        for objects in stored.contents:
+            self.rack.new_disk(objects)
+        self.hosts = [Host(name, directory, stored.file, keeps_state) for name in "AB"]
+        self.openings = []
         self.seconds = 0.0
-        self._late = []
-        self._wires = []
+        # The story's choices, the volume's secrets and the fate of requests draw apart, so that a
+        # change to the code changes a story as little as it can.
+        self.random, self._secrets, self._fates = Random(), Random(), Random()
+        self._on_note = on_note
+        self._limit_bytes = None
 
-    def new_process(self):
-        self._wires.append(Wire(self.disks, self.random, self._late))
-        return Opening(self._wires[-1])
+    def reseed(self, text):
+        for number, source in enumerate((self.random, self._secrets, self._fates)):
+            source.seed(f"{text}/{number}")
 
-    def open(self, opening, *, local=False, **options):
-        process = Process("host", "", "", "", self._wires.index(opening.wire), "")
-        world = World(
-            now_ns=lambda: int(self.seconds * 1e9),
-            monotonic=lambda: self.seconds,
-            sleep=self.wait,
-            random=self.random.randbytes,
-            runner=Inline,
-            open_backend=opening.wire.open_backend,
-            this_process=lambda: process,
-            has_ended=lambda other: self._wires[other.pid].dead,
-        )
-        chosen = Options(
-            cache_bytes=self.random.choice([0, 1 << 20]),
-            passphrase=lambda: b"phrase",
-            state_directory=lambda volume: self.directory if local else None,
-            **options,
-        )
-        opening.volume = open_volume(self.file, chosen, world)
-        return opening.volume
-
-    def end(self, opening):
-        """Kill a process. Its files stay as they are now, and not as closing would leave them."""
-        opening.wire.die()
-        if (volume := opening.volume) is not None:
-            files = self.copy_state() if volume.state.directory else None
-            volume.abandon()
-            opening.volume = None
-            if files is not None:
-                self.restore_state(files)
-
-    def save(self, urls):
-        self.file = replace(self.file, backends=tuple(urls))
+    def note(self, text):
+        with self.limited(None):
+            self._on_note(text)
 
     def wait(self, seconds):
         self.seconds += seconds
 
     def land_late_changes(self):
-        self.random.shuffle(self._late)
-        for _ in range(self.random.randint(0, len(self._late))):
-            with contextlib.suppress(BackendError):
-                self._late.pop()()
+        self.rack.land_late_changes(self._fates)
 
-    def copy_state(self):
-        return {path.name: path.read_bytes() for path in self.directory.iterdir()}
+    def new_process(self, host):
+        wire = Wire(self.rack, self._fates, lambda: self.seconds)
+        opening = Opening(host, wire, len(self.openings), is_disturbed=bool(host.limit_bytes))
+        self.openings.append(opening)
+        return opening
 
-    def restore_state(self, files):
-        shutil.rmtree(self.directory)
-        self.directory.mkdir()
-        for name, data in files.items():
-            (self.directory / name).write_bytes(data)
+    def running(self, host=None):
+        return [each for each in self.openings if not each.wire.dead and host in (None, each.host)]
+
+    def world_of(self, opening):
+        host = opening.host.name
+        return World(
+            now_ns=lambda: int(self.seconds * 1e9),
+            monotonic=lambda: self.seconds,
+            sleep=self.wait,
+            random=self._secrets.randbytes,
+            runner=Inline,
+            open_backend=opening.wire.open_backend,
+            this_process=lambda: Process(host, host, "", "", opening.pid, ""),
+            has_ended=lambda other: other.host == host and self.openings[other.pid].wire.dead,
+        )
+
+    def options_of(self, opening):
+        usual = Options(passphrase=lambda: PASSPHRASE, state_directory=opening.host.state_directory)
+        return replace(usual, **opening.options)
+
+    def end(self, opening):
+        """Kill a process. Its files stay as they are now, and not as closing would leave them."""
+        opening.wire.die()
+        if (volume := opening.volume) is not None:
+            opening.volume = None
+            with self.limited(None):
+                files = opening.host.copy_state()
+                volume.abandon()
+                opening.host.rewrite_state(files)
+
+    @contextlib.contextmanager
+    def limited(self, limit_bytes):
+        """Within this, the local disk is full. SQLite's own writes fail, as they would."""
+        before = self._limit_bytes
+        self._limit(limit_bytes)
+        try:
+            yield
+        finally:
+            self._limit(before)
+
+    def _limit(self, limit_bytes):
+        if limit_bytes != self._limit_bytes:
+            self._limit_bytes = limit_bytes
+            limits = (limit_bytes, _FILE_LIMITS[1]) if limit_bytes else _FILE_LIMITS
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            os.statvfs, os.fstatvfs = map(_without_room, _STATVFS) if limit_bytes else _STATVFS
+            # A module that is first imported now would leave its bytecode cut short.
+            sys.dont_write_bytecode = bool(limit_bytes) or _WRITES_NO_BYTECODE
+
+
+def _without_room(statvfs):
+    def full(where):
+        found = statvfs(where)
+        return os.statvfs_result((*found[:3], 0, 0, *found[5:]))
+
+    return full

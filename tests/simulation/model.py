@@ -3,42 +3,80 @@
 import stat
 from functools import partial
 from typing import NamedTuple
+from zlib import crc32
 
+from backends.protocol import StrewfsError
 from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile
 
 PAGE = 4096
-_NAMES = (b"a", b"b", b"c", b"d")
+NAMES = (b"p", b"q", b"r", b"s")
+_SNAPSHOTS = (b"x", b"y")
 _DEAD_PAGES = "SELECT digest FROM page WHERE refs = 0"
 
 
 class File(NamedTuple):
     mode: int
-    data: bytes
+    # None where it could not be read.
+    data: bytes | None
+
+    def __repr__(self):
+        data = self.data
+        return f"{self.mode & 0o777:o}:" + ("?" if data is None else f"{len(data)}:{crc32(data):x}")
+
+    def pages(self):
+        data = self.data or b""
+        return {data[at : at + PAGE].rstrip(b"\0") for at in range(0, len(data), PAGE)} - {b""}
 
 
 class State(NamedTuple):
     files: dict
     snapshots: dict
 
+    def by_path(self):
+        """Every file, by its snapshot or None, and its name."""
+        views = {None: self.files} | self.snapshots
+        return {(view, name): file for view, files in views.items() for name, file in files.items()}
+
+    def could_be(self, other):
+        """Equal, but for content that one of the two lacks."""
+        ours, theirs = self.by_path(), other.by_path()
+        return (
+            self.snapshots.keys() == other.snapshots.keys()
+            and ours.keys() == theirs.keys()
+            and all(_could_be(file, theirs[path]) for path, file in ours.items())
+        )
+
+
+def _could_be(one, other):
+    return one.mode == other.mode and (one.data == other.data or None in (one.data, other.data))
+
 
 EMPTY = State({}, {})
 
 
-def state_of(volume):
-    """Reads every byte."""
+def state_of(volume, *, with_data=True):
+    """Reads every byte under the names that the model uses, or only the catalog."""
 
     def files(view):
-        inodes = {entry.name: view.inode(entry.ino) for entry in view.all_entries(ROOT)}
+        inodes = {each.name: view.inode(each.ino) for each in view.all_entries(ROOT)}
         return {
-            name: File(inode.mode, b"".join(volume.content.stream(view, inode.ino)))
+            name: File(inode.mode, _read(volume, view, inode.ino) if with_data else None)
             for name, inode in inodes.items()
+            if name in NAMES
         }
 
-    taken = volume.catalog.history.snapshots()
-    return State(files(volume.view()), {each.name: files(volume.view(each.name)) for each in taken})
+    taken = [each.name for each in volume.catalog.history.snapshots() if each.name in _SNAPSHOTS]
+    return State(files(volume.view()), {name: files(volume.view(name)) for name in taken})
+
+
+def _read(volume, view, ino):
+    try:
+        return b"".join(volume.content.stream(view, ino))
+    except StrewfsError:
+        return None
 
 
 class Model:
@@ -55,8 +93,9 @@ class Model:
     def now(self):
         return self.states[-1]
 
-    def allows(self, state):
-        return state in self.states[self.acknowledged :]
+    @property
+    def allowed(self):
+        return self.states[self.acknowledged :]
 
     def durably(self, action):
         """`action` promises that all changes before it are durable when it returns."""
@@ -66,33 +105,57 @@ class Model:
 
     def change(self, volume):
         random, files = self._random, self.now.files
-        name, roll = random.choice(_NAMES), random.random()
+        name, roll = random.choice(NAMES), random.random()
         if name not in files:
-            new = NewFile(stat.S_IFREG | random.randrange(0o1000), 0, 0)
-            self._apply({name: File(new.mode, b"")}, partial(volume.tree.create, ROOT, name, new))
+            self._create(volume, name)
             self._write(volume, name)
+        elif files[name].data is None:
+            self.remove(volume, name)
         elif roll < 0.55:
             self._write(volume, name)
         elif roll < 0.7:
             size = random.choice([0, random.randrange(5 * PAGE)])
             self._edit(volume.content.truncate, volume, name, self._padded(name, size)[:size], size)
         elif roll < 0.9:
-            self._apply({name: None}, partial(volume.tree.remove, ROOT, name, directory=False))
+            self.remove(volume, name)
         else:
-            other = random.choice([each for each in _NAMES if each != name])
+            other = random.choice([each for each in NAMES if each != name])
             rename = partial(volume.tree.rename, ROOT, name, ROOT, other)
             self._apply({name: None, other: files[name]}, rename)
 
+    def remove(self, volume, name):
+        self._apply({name: None}, partial(volume.tree.remove, ROOT, name, directory=False))
+
+    def append(self, volume, size):
+        """New bytes, which no page of the volume holds."""
+        name = self._random.choice(NAMES)
+        if name not in self.now.files:
+            self._create(volume, name)
+        if (data := self.now.files[name].data) is not None:
+            self._write_at(volume, name, len(data), self._random.randbytes(size))
+
+    def restore(self, volume, name):
+        """Write a file again as it should be: over the old one, or in its place."""
+        data = self.now.files[name].data
+        if self._random.random() < 0.5:
+            self.remove(volume, name)
+            self._create(volume, name)
+        else:
+            self._edit(volume.content.truncate, volume, name, b"", 0)
+        self._write_at(volume, name, 0, data)
+
     def reuse_dead_page(self, volume):
         dead = {row[0] for row in volume.catalog.database.rows(_DEAD_PAGES)}
-        former = {file.data: None for state in self.states for file in state.files.values()}
+        former = {file.data or b"": 0 for state in self.states for file in state.files.values()}
+        names = [name for name, file in self.now.files.items() if file.data is not None]
         for page in (data[at : at + PAGE] for data in former for at in range(0, len(data), PAGE)):
-            if self.now.files and volume.pages.digest(page.rstrip(b"\0")) in dead:
-                name = self._random.choice(list(self.now.files))
+            if names and volume.pages.digest(page.rstrip(b"\0")) in dead:
+                name = self._random.choice(names)
                 return self._write_at(volume, name, 0, page.ljust(PAGE, b"\0"))
 
-    def snapshot(self, volume):
-        name, taken = self._random.choice([b"x", b"y"]), dict(self.now.snapshots)
+    def snapshot(self, volume, name=None):
+        """Takes it, or deletes it if it is there."""
+        name, taken = name or self._random.choice(_SNAPSHOTS), dict(self.now.snapshots)
         if taken.pop(name, None) is None:
             taken[name], action = self.now.files, snapshots.create
         else:
@@ -102,9 +165,19 @@ class Model:
             self.durably(partial(action, volume, name))
         except Exception:
             # It can be refused before it is made, or be made and fail to become durable.
-            if {each.name for each in volume.catalog.history.snapshots()} != set(taken):
+            if self._is_refused(volume, name, wanted=name in taken):
                 self.states.pop()
             raise
+
+    def _is_refused(self, volume, name, wanted):
+        try:
+            return any(each.name == name for each in volume.catalog.history.snapshots()) != wanted
+        except StrewfsError:
+            return False
+
+    def _create(self, volume, name):
+        new = NewFile(stat.S_IFREG | self._random.randrange(0o1000), 0, 0)
+        self._apply({name: File(new.mode, b"")}, partial(volume.tree.create, ROOT, name, new))
 
     def _write(self, volume, name):
         random = self._random

@@ -1,379 +1,261 @@
-"""One seed's story: a writer works, faults strike, and the volume must hold what was promised.
+"""One seed's story: programs work, accidents strike, an operator acts, and the oracles judge.
 
-It runs on one thread. Another thread's or host's turn is played inside a backend operation, so
-races between two backend operations are not explored.
+A seed fixes the setting and a list of steps. Each step draws its own random numbers, so a story
+stays much the same when steps are left out of it or the code changes.
 """
 
 import contextlib
-import random
+import os
 import tempfile
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from random import Random
 
-from backends.protocol import StrewfsError
-from dispersal.admin import membership
-from dispersal.assembly.opening import RolledBack
-from dispersal.base.progress import no_progress
-from tests.simulation.disks import Crash
+from dispersal.base.settings import commit_quorum
+from tests.simulation.accidents import DiskAccidents, StateAccidents
+from tests.simulation.commands import Commands
+from tests.simulation.ending import Ending
 from tests.simulation.hosts import Site
-from tests.simulation.model import EMPTY, Model, state_of
-from verify.check import verify
+from tests.simulation.liars import Liars
+from tests.simulation.operator import Operator
+from tests.simulation.oracles import Oracles, check_counts
+from tests.simulation.processes import Processes
+from tests.simulation.programs import Programs
+from tests.simulation.promises import Promises
+from tests.simulation.races import Races
+from tests.simulation.restoring import Restoring
+from tests.simulation.twins import Twins
+from tests.simulation.volumes import SHAPES, new_volume, released_volume
+from tests.simulation.wire import Crash
 
-STEPS = 12
+__all__ = ["Failure", "Plot", "check_counts", "run"]
+
+_LENGTHS = (12,) * 8 + (25,) * 6 + (50,) * 4 + (120, 300)
+_MAX_ADVICE = 25
+# Stories that start from a volume of format 1, which their first writer migrates.
+_RELEASED_SHARE = 0.1
+_RELEASED_KINDS = ("keyless", "none", "key", "perfect", "pool", "single-provider")
+# Every story has these steps, with these weights.
+_USUAL = {"change": 5, "save": 5, "sync": 2, "idle": 3, "status": 2}
+# Each seed has only some of these groups, so that their steps meet more often.
+_GROUPS = {
+    "cleaning": {"clean": 3, "gc": 1.5},
+    "snapshots": {"snapshot": 1.5},
+    "reading": {"read": 1, "export": 0.5, "follow": 1.5},
+    "remounts": {"unmount": 2, "kill": 1, "sleep": 0.5},
+    "two writers": {"take over": 1, "wake old writer": 1},
+    "ailments": {"ail": 2, "recover": 2},
+    "unplugging": {"unplug": 3, "plug": 1.5},
+    "swapping": {"swap": 1.5},
+    "foreign disks": {"foreign": 1, "plug": 1.5},
+    "clones": {"clone": 1, "roll back": 1.5, "second copy": 0.4},
+    "copies": {"practise": 0.7},
+    "deaths": {"disk dies": 1, "follow advice": 2},
+    "permissions": {"deny": 1, "follow advice": 2},
+    "full disks": {"fill": 1, "recover": 1, "pour": 0.5},
+    "small disks": {"pour": 1.5},
+    "few inodes": {"pour": 1.5},
+    "cached listings": {"take over": 1},
+    "state": {"delete state": 1, "put state back": 0.7, "garble state": 0.4, "fill state": 0.7},
+    "membership": {"add": 0.7, "remove": 1, "reshape": 0.7, "passphrase": 0.2},
+    "replacing": {"replace": 1.5},
+    "advice": {"follow advice": 3, "repair": 0.7, "attach too few": 0.3},
+    "liars": {"lie": 1.5, "stop lying": 0.7, "unplug": 1, "plug": 1, "unmount": 2, "export": 1},
+    "restoring": {"ruin and restore": 0.7, "restore": 1.5},
+}
+_RARE = {
+    "small disks": 0.15,
+    "few inodes": 0.1,
+    "cached listings": 0.05,
+    "liars": 0.15,
+    "copies": 0.1,
+}
+# These destroy fragments, so margins may fall in them.
+_DESTRUCTIVE = {"roll back", "disk dies", "ruin and restore"}
+# These can strike in the middle of another step.
+_MISHAPS = ("ail", "unplug", "swap", "foreign", "fill", "delete state", "put state back")
 
 
-def run(seed):
-    """Needs `small_volumes`."""
-    source = random.Random(seed)
-    try:
-        with contextlib.ExitStack() as stack:
-            local = source.random() < 0.15
-            directory = Path(stack.enter_context(tempfile.TemporaryDirectory())) if local else None
-            Story(Site(source, directory)).tell()
-    except (Exception, Crash) as error:
-        raise AssertionError(
-            f"seed {seed} failed ({error!r:.300}); replay it with: contrib/simulate {seed} 1"
-        ) from error
+class Failure(AssertionError):
+    def __init__(self, plot, step, cause):
+        self.seed = plot.seed
+        self.kind = getattr(cause, "oracle", type(cause).__name__)
+        super().__init__(
+            f"seed {plot.seed} failed at step {step} ({cause!r:.600}); "
+            f"replay it with: contrib/simulate --replay {plot.seed}"
+        )
+
+
+@dataclass(frozen=True)
+class Plot:
+    seed: int
+    groups: tuple[str, ...]
+    # Each with its number, from which it draws.
+    steps: tuple[tuple[int, str], ...]
+
+    @classmethod
+    def of(cls, seed):
+        random = Random(seed)
+        share = random.choice([0.15, 0.3, 0.5])
+        # Drawn for each by name, so that a new group leaves most stories as they were.
+        groups = [g for g in _GROUPS if Random(f"{seed} {g}").random() < _RARE.get(g, share)]
+        weights = dict(_USUAL)
+        for group in groups:
+            weights |= _GROUPS[group]
+        names = random.choices(list(weights), list(weights.values()), k=random.choice(_LENGTHS))
+        return cls(seed, tuple(groups), tuple(enumerate(names)))
+
+
+def run(plot, on_note=lambda text: None):
+    """Needs `small_volumes`. Raises Failure."""
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix="strewfs-story-", dir=memory) as directory:
+        Story(plot, Path(directory), on_note).tell()
+
+
+def _has_overlap(stored, plot):
+    """Whether any two quorums share an honest backend. If not, no fence can hold against liars."""
+    count = len(stored.contents)
+    overlap = 2 * commit_quorum(stored.layout.widened(count), count) - count
+    return overlap >= stored.layout.needed and "membership" not in plot.groups
 
 
 class Story:
-    def __init__(self, site):
-        self.site, self.random = site, site.random
-        self.model = Model(EMPTY, self.random)
-        self.writer = self.follower = None
-        self.models = [self.model]
-        # A fault other than a crash has struck, so some fragments may be owed.
-        self.degraded = False
-        # The one disk that may be put back from an old copy, and whether it has been.
-        self.victim, self.old_copy, self.wounded = None, None, False
-        self.old_state = {}
-        # Each seed leaves out some kinds of event, so that the others meet more often.
-        weights = {
-            self.change: 8,
-            self.sync: 4,
-            self.clean: 3,
-            self.snapshot: 1,
-            self.reconfigure: 0.7,
-            self.remount: 0.5,
-            self.follow: 1,
-            self.take_over: 0.5,
-            self.hurt_disk: 2,
-            self.mend_disks: 1.5,
-            self.restore_disk: 1,
-            self.repair: 0.5,
+    def __init__(self, plot, directory, on_note):
+        self._plot, random = plot, Random(f"{plot.seed} setting")
+        stored = new_volume(*random.choice(SHAPES), random.random() < 0.3)
+        if random.random() < _RELEASED_SHARE:
+            stored = released_volume(random.choice(_RELEASED_KINDS))
+        keeps_state = "state" in plot.groups or random.random() < 0.3
+        self._site = site = Site(stored, directory, keeps_state, on_note)
+        self._promises = promises = Promises(site)
+        self._size_disks(random)
+        self._oracles = oracles = Oracles(site, promises)
+        disks, state = DiskAccidents(site, promises), StateAccidents(site)
+        accidents = {
+            "ail": disks.ail,
+            "recover": disks.recover,
+            "fill": disks.fill,
+            "unplug": disks.unplug,
+            "plug": disks.plug,
+            "swap": disks.swap,
+            "foreign": disks.bring_foreign,
+            "deny": disks.deny,
+            "clone": disks.clone,
+            "roll back": disks.roll_back,
+            "disk dies": disks.kill,
+            "delete state": state.delete,
+            "put state back": state.put_back,
+            "garble state": state.garble,
+            "fill state": state.fill,
         }
-        self.events = {
-            event: weight
-            for event, weight in weights.items()
-            if weight > 3 or self.random.random() < 0.6
+        chosen = {name for group in plot.groups for name in _GROUPS[group]}
+        mishaps = [accidents[name] for name in _MISHAPS if name in chosen]
+        rate = random.choice([0, 0.1, 0.25])
+        self._processes = processes = Processes(site, promises, oracles, mishaps, rate)
+        commands, programs = Commands(site, promises, oracles, processes), Programs(site, oracles)
+        # Liars are fewer than the k that the volume starts with.
+        min_k = stored.layout.k if "liars" in plot.groups else 1
+        self._operator = operator = Operator(
+            site,
+            promises,
+            oracles,
+            processes,
+            commands,
+            min_k=min_k,
+            has_small_disks="small disks" in plot.groups,
+        )
+        races = Races(site, promises, oracles, processes, programs)
+        restoring = Restoring(site, promises, oracles, processes, commands, disks)
+        liars = Liars(site, promises, may_hide_leases=_has_overlap(stored, plot))
+        twins = Twins(site, promises, processes, commands, programs)
+        self._ending = Ending(site, promises, oracles, processes, commands, operator)
+        on_mount = ("change", "save", "sync", "snapshot", "read", "pour", "idle", "sleep", "clean")
+        self._steps = accidents | {
+            **{name: partial(self._on_mount, getattr(programs, name)) for name in on_mount},
+            "follow": races.follow,
+            "take over": races.take_over,
+            "wake old writer": races.wake_old_writer,
+            "lie": liars.lie,
+            "stop lying": liars.stop,
+            "practise": twins.practise,
+            "second copy": twins.second_copy,
+            "unmount": operator.unmount,
+            "kill": operator.kill,
+            "status": operator.status,
+            "follow advice": operator.follow_advice,
+            "gc": operator.collect,
+            "repair": operator.repair,
+            "export": operator.export,
+            "add": operator.add,
+            "remove": operator.remove,
+            "replace": operator.replace,
+            "reshape": operator.reshape,
+            "passphrase": operator.change_passphrase,
+            "attach too few": operator.attach_too_few,
+            "ruin and restore": restoring.ruin_and_restore,
+            "restore": restoring.restore_while_disks_are_away,
         }
+        self._number = None
+        site.note(f"{stored.layout} {stored.layout.secrecy} on {site.rack.disks}; {plot.groups}")
 
     def tell(self):
-        for event in self.random.choices(list(self.events), list(self.events.values()), k=STEPS):
-            if self.writer is None:
-                self.mount()
-            if self.writer is not None:
-                self.play(self.writer, event, mortal=event != self.take_over)
-            self.site.land_late_changes()
-        self.conclude()
-
-    def play(self, opening, event, mortal=True):
-        """Runs `event`, perhaps with a crash in it. A refusal needs a fault to explain it."""
-        wire = opening.wire
-        if mortal and self.random.random() < 0.12:
-            operation = self.random.randrange(self.random.choice([4, 12, 40, 150]))
-            wire.before_operation(operation, self.random.choice([wire.die, wire.cut]))
         try:
-            event(opening)
-        except Crash:
-            assert wire.dead
-        except StrewfsError:
-            if not (self.degraded or wire.cut_off):
-                raise
-        wire.before_operation(0, None)
-        if wire.dead or wire.cut_off or not opening.volume or opening.volume.admission.closed:
-            self.bury(opening)
-
-    def bury(self, opening):
-        self.site.end(opening)
-        if opening is self.writer:
-            self.writer = None
-
-    def mount(self, mortal=True):
-        if self.site.directory:
-            self.disturb_state()
-        self.play(self.site.new_process(), partial(self.open_writer, local=True), mortal)
-
-    def open_writer(self, opening, **options):
-        if self.wounded:
-            # With an outage as well, a commit that was degraded would have more than m faults.
-            self.mend_disks()
-        volume = self.site.open(opening, write=True, **options)
-        if volume.writer is None:
-            assert self.degraded or opening.wire.cut_off, volume.admission.closed
-            return
-        state = self.look(volume)
-        self.writer = opening
-        self.model = opening.model = Model(state, self.random)
-        self.models.append(self.model)
-
-    def look(self, volume):
-        """What a new writer has made durable, read with no fault in the way."""
-        outages = [disk for disk in self.site.disks.values() if disk.offline]
-        wire = volume.world.open_backend.__self__
-        wire.before_operation(0, None)
-        was_cut_off, wire.cut_off = wire.cut_off, False
-        for disk in outages:
-            disk.offline = False
-        state = state_of(volume)
-        for disk in outages:
-            disk.offline = True
-        wire.cut_off = was_cut_off
-        assert self.model.allows(state), "the state is not one since the last acknowledged"
-        return state
-
-    def disturb_state(self):
-        files, fate = self.site.copy_state(), self.random.random()
-        if fate < 0.15:
-            self.site.restore_state({})
-        elif fate < 0.35:
-            self.site.restore_state(self.old_state)
-        elif fate < 0.45 and files:
-            name = self.random.choice(sorted(files))
-            self.site.restore_state(files | {name: self.random.randbytes(50) + files[name][99:]})
-        else:
-            self.old_state = files
-
-    def change(self, opening):
-        for _ in range(self.random.randint(1, 3)):
-            opening.model.change(opening.volume)
-
-    def sync(self, opening):
-        opening.model.durably(opening.volume.sync)
-
-    def snapshot(self, opening):
-        opening.model.snapshot(opening.volume)
-
-    def clean(self, opening):
-        volume, roll = opening.volume, self.random.random()
-        cleaner = volume.require_writer().cleaner
-        self.site.wait(self.random.choice([0, 20, 700]))
-        with self.busy_program(opening) if self.random.random() < 0.5 else contextlib.nullcontext():
-            if roll < 0.5:
-                cleaner.tidy()
-            elif roll < 0.85:
-                opening.model.durably(cleaner.collect)
-            else:
-                cleaner.sweep(volume.backend_set.online())
-                volume.writer.committer.renew_lease()
-
-    @contextlib.contextmanager
-    def busy_program(self, opening):
-        """Another thread writes while cleaning waits for a backend, and reuses a dead page just
-        after cleaning has read which stripes are dead."""
-        volume, model = opening.volume, opening.model
-        storage, stripes = volume.catalog.storage, volume.catalog.storage.stripes
-
-        def turn(change):
-            if not volume.catalog.lock._is_owned():
-                with contextlib.suppress(StrewfsError):
-                    change(volume)
-                    volume.writer.stager.stage_all()
-
-        def stripes_then_turn(after=0):
-            yield from stripes(after)
-            if self.random.random() < 0.4:
-                turn(model.reuse_dead_page)
-
-        if not opening.wire.has_plans:
-            opening.wire.before_operation(self.random.randrange(30), partial(turn, model.change))
-        storage.stripes = stripes_then_turn
-        try:
-            yield
+            for number, name in self._plot.steps:
+                self._step(number, name, self._steps[name])
+            self._end()
+        except (Exception, Crash) as error:
+            raise Failure(self._plot, self._number, error) from error
         finally:
-            del storage.stripes
+            for opening in self._site.running():
+                with contextlib.suppress(Exception):
+                    self._site.end(opening)
 
-    def reconfigure(self, opening):
-        volume, site = opening.volume, self.site
-        layout, count = volume.settings.layout, len(volume.settings.slot_records)
-        staying = sum(not record.draining for record in volume.settings.slot_records)
-        roll = self.random.random()
-        if volume.settings.single_provider:
-            membership.change_passphrase(volume, b"phrase")
-        elif staying < count:
-            slot = next(record.slot for record in volume.settings.slot_records if record.draining)
-            membership.remove_backend(
-                volume, volume.backend_set.by_slot[slot], site.save, no_progress
-            )
-        elif roll < 0.35:
-            membership.add_backend(volume, f"memory://{len(site.disks)}", site.save)
-        elif roll < 0.65 and count > layout.width:
-            leaving = self.random.choice(volume.backend_set.members)
-            membership.remove_backend(volume, leaving, site.save, no_progress)
-        else:
-            m = self.random.randint(min(2, layout.m), count - layout.t - 1)
-            membership.reshape(volume, self.random.randint(1, count - layout.t - m), m, no_progress)
+    def _size_disks(self, random):
+        groups, site = self._plot.groups, self._site
+        size_bytes, size_objects = random.choice([150_000, 300_000]), random.choice([35, 55])
+        per_stripe = site.stored.layout.width if len(site.rack.disks) == 1 else 1
+        for disk in site.rack.disks:
+            if "small disks" in groups:
+                disk.size_bytes = size_bytes * per_stripe * random.choice([1, 1, 1, 2])
+            if "few inodes" in groups:
+                disk.size_objects = len(disk.objects) + size_objects * per_stripe
+            if "cached listings" in groups:
+                disk.listing_cache_s = 20
+        self._promises.is_troubled = bool(
+            {"small disks", "few inodes", "cached listings"} & {*groups}
+        )
 
-    def remount(self, opening):
-        try:
-            opening.model.durably(opening.volume.close)
-        finally:
-            opening.volume = None
+    def _step(self, number, name, action):
+        site, self._number = self._site, number
+        site.reseed(f"{self._plot.seed}/{number}")
+        site.note(f"--- {number}: {name}")
+        before = self._oracles.moment()
+        result = action()
+        site.land_late_changes()
+        if name in _DESTRUCTIVE:
+            before = self._oracles.moment()
+        self._oracles.check_step(before, Random(f"{self._plot.seed}/{number} judged"))
+        return result
 
-    def follow(self, opening):
-        """A follower gives a state that a writer has been in, or an error."""
-        try:
-            if self.follower is None or self.follower[1] != self.site.file:
-                self.follower = self.site.open(self.site.new_process()), self.site.file
-            volume = self.follower[0]
-            volume.backend_set.probe()
-            volume.refresh()
-            position = volume.catalog.position
-            state = state_of(volume)
-        except StrewfsError:
-            if not self.degraded:
-                raise
-        else:
-            if position == volume.catalog.position:
-                assert any(state in model.states for model in self.models)
-                assert self.degraded or self.model.allows(state), "the follower stays behind"
+    def _on_mount(self, program):
+        """Where the volume does not come up writable, the operator may ask why."""
+        if writer := self._processes.current_writer() or self._operator.mount():
+            self._processes.play(writer, program)
+        elif self._site.random.random() < 0.5:
+            self._operator.follow_advice()
 
-    def take_over(self, old):
-        """Two writers: either one is frozen at some backend operation while the other works."""
-        self.degraded = True
-        new, adopted = self.site.new_process(), []
-
-        def work(opening):
-            with contextlib.suppress(StrewfsError, Crash):
-                self.change(opening)
-                self.random.choice([self.sync, self.sync, self.clean])(opening)
-            opening.wire.before_operation(0, None)
-
-        def arrive():
-            self.play(new, partial(self.open_writer, take_over=True), mortal=False)
-            if self.writer is new:
-                adopted.append((new.model.now, len(old.model.states)))
-                self.play(new, work)
-
-        if self.random.random() < 0.5:
-            new.wire.before_operation(self.random.randrange(50), partial(work, old))
-            arrive()
-        else:
-            old.wire.before_operation(self.random.randrange(14), arrive)
-            with contextlib.suppress(StrewfsError):
-                self.change(old)
-                self.sync(old)
-                old.volume.require_writer().cleaner.tidy()
-            old.wire.before_operation(0, None)
-        if adopted:
-            work(old)
-            state, known = adopted[0]
-            promised = old.model.states[old.model.acknowledged]
-            assert state == promised or state in old.model.states[old.model.acknowledged : known], (
-                "a writer that was taken over acknowledged what the new one lacks"
-            )
-            self.bury(old)
-
-    def repair(self, opening):
-        level = self.random.choice(["signatures", "signatures", "full"])
-        report = verify(opening.volume, level, repair=True)
-        assert self.degraded or opening.wire.cut_off or not report.damaged, "a false alarm"
-
-    def hurt_disk(self, opening):
-        self.degraded = True
-        disk = self.site.disks[self.random.choice(self.site.file.backends)]
-        fault = self.random.choice(["offline", "offline", "read_only", "flaky", "flaky", "full"])
-        if fault == "full":
-            disk.capacity_bytes = disk.used_bytes + self.random.choice([0, 300, 5000])
-        else:
-            setattr(disk, fault, True)
-
-    def mend_disks(self, opening=None):
-        for disk in self.site.disks.values():
-            disk.mend()
-        if opening is not None:
-            opening.volume.require_writer().committer.revive()
-
-    def restore_disk(self, opening):
-        """A write quorum leaves room for one more loss, where m is at least 2."""
-        if self.victim is None and opening.volume.settings.layout.spare > 1 and self.is_sturdy():
-            self.victim = self.site.disks[self.random.choice(self.site.file.backends)]
-            self.old_copy = dict(self.victim.objects)
-        elif self.victim is not None:
-            self.victim.objects = dict(self.old_copy)
-            self.degraded = self.wounded = True
-
-    def is_sturdy(self):
-        rows = self.writer.volume.catalog.storage.stripes()
-        return all(row.keyed.stripe.layout.spare > 1 for row in rows)
-
-    def conclude(self):
-        site = self.site
-        if self.writer is not None:
-            self.play(self.writer, self.random.choice([self.remount, self.change, self.sync]))
-        if self.writer is not None:
-            self.bury(self.writer)
-        self.mend_disks()
-        self.mount(mortal=False)
-        assert self.writer is not None, "the volume takes no writes with every backend back"
-        volume = self.writer.volume
-        check_counts(volume)
-        if self.degraded and not is_whole(volume, site.disks):
-            verify(volume, "signatures", repair=True)
-        spare = 0 if volume.settings.single_provider else spare_of(volume)
-        urls, state = volume.backend_set.urls, self.model.now
-        before = {url: dict(disk.objects) for url, disk in site.disks.items()}
-        if volume.state.directory and self.random.random() < 0.5:
-            return self.roll_back_all(before)
-        assert is_whole(volume, site.disks), "a crash or a repair left too little redundancy"
-        self.bury(self.writer)
-        for url in self.random.sample(urls, spare):
-            site.disks[url].offline = True
-        reader = site.new_process()
-        assert state_of(site.open(reader)) == state
-        site.end(reader)
-
-    def roll_back_all(self, copies):
-        """Local state that is newer than every backend must not be given up in silence."""
-        self.change(self.writer)
-        self.writer.volume.writer.committer.sync(always=True)
-        self.play(self.writer, self.random.choice([self.remount, self.bury]), mortal=False)
-        for url, objects in copies.items():
-            self.site.disks[url].objects = objects
-        opening = self.site.new_process()
-        with contextlib.suppress(RolledBack):
-            volume = self.site.open(opening, write=True, local=True)
-            assert volume.writer is None and volume.head_status.doubt
-        self.site.end(opening)
-
-
-def is_whole(volume, disks):
-    """Every fragment that the volume needs lies on its disk."""
-    base = volume.catalog.checkpoint.commit_id if volume.catalog.checkpoint else 0
-    return all(
-        slot in volume.backend_set.by_slot
-        and stripe.name(index) in disks[volume.backend_set.by_slot[slot].url].objects
-        for row in volume.catalog.storage.stripes()
-        if row.live_bytes or (row.keyed.stripe.is_commit and row.keyed.stripe.id > base)
-        for stripe in [row.keyed.stripe]
-        for index, slot in enumerate(stripe.placement)
-    )
-
-
-def spare_of(volume):
-    """Half way through a reshape, the weaker of the two layouts counts."""
-    layouts = [row.keyed.stripe.layout for row in volume.catalog.storage.stripes()]
-    return min(layout.spare for layout in [volume.settings.layout, *layouts])
-
-
-def check_counts(volume):
-    """Cleaning trusts these two sums."""
-    rows = volume.catalog.database.rows
-    assert not rows(
-        "SELECT id FROM page WHERE refs != (SELECT count(*) FROM extent WHERE page = id)"
-        " + (SELECT count(*) FROM old_extent WHERE page = id)"
-    )
-    assert not rows(
-        "SELECT id FROM stripe AS s WHERE kind != 2 AND live_bytes != "
-        "(SELECT total(stored) FROM page WHERE stripe = s.id AND refs > 0)"
-    )
+    def _end(self):
+        ending, status = self._ending, None
+        self._step("end", "everything is stopped and put right", ending.stop_everything)
+        host = self._site.random.choice(self._site.hosts)
+        with self._processes.calm():
+            for number in range(_MAX_ADVICE):
+                advise = partial(ending.follow_advice_once, host)
+                if status := self._step(f"end+{number}", "follow advice", advise):
+                    break
+            self._step("last", "write", partial(ending.check_whole, host, status))
+            if host.state is not None and self._site.random.random() < 0.5:
+                self._number = "rollback"
+                ending.roll_back_all(host)

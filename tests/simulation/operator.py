@@ -1,0 +1,251 @@
+"""The operator, who changes the volume at bad moments and does whatever `status` advises."""
+
+from fsmount import requests
+from tests.simulation.oracles import Violation
+from tests.simulation.processes import FAILED
+from tests.simulation.volumes import PASSPHRASE
+from verify.status.record import Action, State
+
+_MAX_DISKS = 12
+# Too small even for an empty volume.
+_TINY_BYTES = (3000, 30_000)
+
+
+class Operator:
+    def __init__(self, site, promises, oracles, processes, commands, *, min_k, has_small_disks):
+        self._site, self._rack, self._random = site, site.rack, site.random
+        self._promises = promises
+        self._oracles = oracles
+        self._processes = processes
+        self._commands = commands
+        self._min_k = min_k
+        self._has_small_disks = has_small_disks
+        # Then every new disk is large, and nothing that was acknowledged may be given up.
+        self._is_careful = False
+
+    def host(self):
+        """Mostly the one with the mount."""
+        writer = self._processes.current_writer()
+        if self._random.random() < 0.8:
+            return writer.host if writer else self._site.hosts[0]
+        return self._random.choice(self._site.hosts)
+
+    def mount(self):
+        """Returns the writer, if the volume comes up writable."""
+        options = {"take_over": self._random.random() < 0.1}
+        self._promises.is_troubled |= options["take_over"] and bool(self._site.running())
+        mount = self._processes.mount(self.host(), **options)
+        return mount if mount and mount.is_writer else None
+
+    def unmount(self):
+        if mounts := self._processes.mounts():
+            self._processes.unmount(self._random.choice(mounts))
+
+    def kill(self):
+        if mounts := self._processes.mounts():
+            self._site.end(mount := self._random.choice(mounts))
+            self._site.note(f"{mount} is killed")
+
+    def collect(self):
+        self._commands.request(self.host(), requests.Collect())
+
+    def repair(self):
+        report = self._commands.verify(self.host(), self._random.choice(["signatures", "full"]))
+        is_calm = not (self._promises.is_troubled or self._promises.has_seen_a_kill)
+        if report is not FAILED and report.damaged and is_calm:
+            raise Violation("alarm", f"with nothing wrong, verify finds {report.damaged[0]}")
+
+    def export(self):
+        self._commands.export(self.host())
+
+    def status(self):
+        status, advice = self._commands.status(host := self.host())
+        if status is not None and status.state is State.HEALTHY:
+            self._note_members(status)
+        return host, status, advice
+
+    def follow_advice(self):
+        host, status, advice = self.status()
+        if status is not None:
+            self.carry_out(host, status, advice)
+
+    def add(self):
+        if len(self._rack.disks) < _MAX_DISKS:
+            disk = self._new_disk()
+            if self._request(self.host(), requests.AddBackend(disk.place)):
+                self._promises.members.add(disk)
+
+    def remove(self):
+        host = self.host()
+        self._remove(host, self._random.choice(host.file.backends))
+
+    def replace(self):
+        if len(self._rack.disks) < _MAX_DISKS:
+            host = self.host()
+            self._replace(host, self._random.choice(host.file.backends))
+
+    def reshape(self):
+        layout, host = self._site.stored.layout, self.host()
+        room = len(host.file.backends) - layout.t
+        if room > self._min_k:
+            m = self._random.randint(1, room - self._min_k)
+            self._reshape(host, self._random.randint(self._min_k, room - m), m)
+
+    def change_passphrase(self):
+        if self._site.stored.layout.secrecy == "key":
+            self._request(self.host(), requests.ChangePassphrase(PASSPHRASE))
+
+    def attach_too_few(self):
+        """A slip: one place is left out."""
+        host = self.host()
+        if len(urls := list(host.file.backends)) > 1:
+            self._promises.is_troubled = True
+            urls.remove(self._random.choice(urls))
+            self._commands.attach(host, urls)
+
+    def carry_out(self, host, status, advice):
+        match advice.action:
+            case Action.NOTHING | Action.WAIT:
+                pass
+            case Action.MOUNT | Action.REMOUNT:
+                # One that was asleep when it died has a lease that never runs out.
+                self._processes.mount(host, take_over=self._is_careful)
+            case Action.FIX_ACCESS:
+                for disk in self._rack.disks:
+                    disk.denied, disk.forbidden = False, set()
+            case Action.ATTACH:
+                self._attach_or_replace(host, advice)
+            case Action.BRING_BACK:
+                self._bring_back(host, advice)
+            case Action.REPLACE:
+                self._replace(host, advice.url)
+            case Action.REPAIR:
+                self._repair_or_give_up(host)
+            case Action.FREE_SPACE:
+                self.free_space(host)
+            case Action.ACCEPT_LOSS:
+                self._accept_loss(host)
+            case Action.RESUME_REPLACE:
+                self._finish_replacing(host, f"slot:{advice.slot}", advice.new_url)
+            case Action.RESUME_REMOVE:
+                self._remove(host, advice.url)
+            case Action.RESUME_RESHAPE:
+                self._reshape(host, status.k, status.m)
+            case other:
+                raise Violation("advice", f"the operator cannot follow the advice {other}")
+
+    def put_everything_right(self):
+        """At the end of a story: every surviving disk is plugged in, and every ailment cured."""
+        self._is_careful = True
+        for disk in self._rack.disks:
+            disk.recover()
+            disk.lies = None
+            if disk.size_bytes in _TINY_BYTES:
+                disk.size_bytes = None
+            self._rack.plug(disk)
+        for host in self._site.hosts:
+            host.limit_bytes = None
+        self._site.wait(3600)
+
+    def force_open(self, host):
+        """`status` was refused. These are the two ways on that such a refusal can name."""
+        self._attach_all(host)
+        self._accept_loss(host)
+
+    def free_space(self, host):
+        def delete_all(opening):
+            for name in list(opening.model.now.files):
+                opening.model.remove(opening.volume, name)
+            for name in list(opening.model.now.snapshots):
+                opening.model.snapshot(opening.volume, name)
+
+        mount = self._processes.writing_mount(host)
+        if not (mount and mount.is_writer):
+            mount = self._processes.mount(host)
+        if mount and mount.is_writer:
+            self._site.note("all files and snapshots are deleted")
+            self._processes.play(mount, delete_all)
+        self._commands.request(host, requests.Collect())
+
+    def _request(self, host, request):
+        # It may be refused for the layout alone, and it leaves the other host's file stale.
+        self._promises.is_troubled = True
+        return self._commands.request(host, request)
+
+    def _new_disk(self, place=None):
+        disk = self._rack.new_disk(place=place)
+        if not self._is_careful and self._has_small_disks and self._random.random() < 0.5:
+            disk.size_bytes = self._random.choice([*_TINY_BYTES, 200_000])
+        self._site.note(f"{disk} is new at {disk.place}, of size {disk.size_bytes}")
+        return disk
+
+    def _remove(self, host, url):
+        self._promises.members.discard(self._rack.places.get(url))
+        self._request(host, requests.RemoveBackend(url))
+
+    def _replace(self, host, url, old=None):
+        """Onto a new place, onto a new disk at the old place, or by a slip onto what is there."""
+        roll, there = self._random.random(), self._rack.places.get(url)
+        self._promises.members -= {disk for disk in self._rack.disks if disk.place == url}
+        if there in self._promises.untouchable and roll < 0.3:
+            self._finish_replacing(host, url, url)
+        else:
+            is_vacant = there not in self._rack.disks
+            disk = self._new_disk(url if is_vacant and roll < 0.6 else None)
+            self._finish_replacing(host, old or url, disk.place)
+
+    def _finish_replacing(self, host, old, url):
+        disk = self._rack.places.get(url)
+        if self._request(host, requests.ReplaceBackend(old, url)) and disk in self._rack.disks:
+            self._promises.members.add(disk)
+
+    def _reshape(self, host, k, m):
+        promises = self._promises
+        promises.spare = min(promises.spare, m)
+        if self._request(host, requests.Reshape(k, m)) and len(host.file.backends) > 1:
+            promises.spare = m
+
+    def _attach_all(self, host):
+        for mount in self._processes.mounts(host):
+            self._processes.unmount(mount)
+        urls = [disk.place for disk in self._rack.plugged() if disk.objects]
+        return bool(urls) and self._commands.attach(host, urls)
+
+    def _attach_or_replace(self, host, advice):
+        """If the disk is not among those that can be found, it is gone."""
+        self._attach_all(host)
+        _, again = self._commands.status(host)
+        if again == advice:
+            self._bring_back(host, advice)
+
+    def _bring_back(self, host, advice):
+        """All that can be found. Where nothing can, the rest of the advice applies."""
+        away = [d for d in self._rack.disks if d.offline or d in self._rack.shelved()]
+        for disk in away:
+            disk.offline = False
+            self._rack.plug(disk)
+        self._site.note(f"{away} are brought back")
+        if not away:
+            self._attach_all(host)
+            status, _ = self._commands.status(host)
+            if status is not None and status.in_doubt:
+                self._accept_loss(host)
+            elif status is not None and status.state is State.LOST:
+                self._repair_or_give_up(host)
+            elif status is not None and status.state is not State.HEALTHY:
+                self._replace(host, advice.url, f"slot:{advice.slot}")
+
+    def _repair_or_give_up(self, host):
+        report = self._commands.verify(host, "full")
+        if report is not FAILED and report.unrepaired and self._promises.doomed:
+            # The lost files are given up.
+            self.free_space(host)
+
+    def _accept_loss(self, host):
+        self._promises.is_forgiven |= not self._is_careful
+        self._processes.mount(host, accept_loss=True, take_over=True)
+
+    def _note_members(self, status):
+        disks = {self._rack.places.get(each.url) for each in status.backends}
+        if not status.unfinished and not status.mounted and disks <= set(self._rack.disks):
+            self._promises.members = disks
