@@ -1,5 +1,6 @@
 """Checking the catalog against itself: its references, and the counts that it keeps of them."""
 
+import contextlib
 import stat
 from collections.abc import Iterator
 
@@ -70,7 +71,12 @@ _RULES = {
 
 
 def problems(database: Database) -> Iterator[str]:
-    """One line for each rule that is broken. Reads every table, holding the lock for each rule."""
+    """One line for each rule that is broken. Reads every table, in a copy with its own lock."""
+    with contextlib.closing(database.copy()) as copy:
+        yield from _problems(copy)
+
+
+def _problems(database: Database) -> Iterator[str]:
     rules = dict(_RULES)
     rules["files keep pages past their end, which nothing will free"] = (
         "SELECT ino FROM inode WHERE pages AND ino NOT IN dropped_tail AND size <= "

@@ -43,7 +43,6 @@ class Content:
         self.dirty = dirty
         self.page_bytes = page_bytes
         self._background = background
-        self.being_rewritten = dirty.being_rewritten
         self._catalog = catalog
         self._pages = pages
         self._budget = Budget(pages.cache.limit_bytes)
@@ -150,7 +149,7 @@ class Content:
                 self._resize(inode, size)
                 if inode.pages and size == 0:
                     catalog.edits.drop_tail(ino)
-                    self.being_rewritten[ino] = self._world.monotonic()
+                    self.dirty.hold(ino, self._world.monotonic())
                 elif inode.pages and not catalog.edits.purge_tail(ino, self.page_bytes, STEP_ROWS):
                     catalog.edits.drop_tail(ino)
             self.dirty.remove(ino, [number for number in self.dirty.of(ino) if number >= kept])
@@ -160,7 +159,7 @@ class Content:
     def end_rewriting(self, ino: int) -> None:
         """The last program that had the file open for writing has closed it."""
         with self._catalog.lock:
-            self.dirty.being_rewritten.pop(ino, None)
+            self.dirty.let_go(ino)
 
     def purge_deleted(self, commit: Callable[[], None]) -> Iterator[None]:
         """Take the maps of deleted and shortened files apart now, a step at a time. Blocks."""
@@ -174,7 +173,7 @@ class Content:
         elif inode.pages:
             self._catalog.edits.purge_map(inode.map, _INLINE_UNMAP_PAGES)
         self.dirty.remove(inode.ino, list(self.dirty.of(inode.ino)))
-        self.dirty.being_rewritten.pop(inode.ino, None)
+        self.dirty.let_go(inode.ino)
         self._catalog.add_logical_bytes(-inode.size)
 
     def allocated_bytes(self, inode: Inode, epoch: int) -> int:

@@ -26,7 +26,7 @@ class Dirty:
         self.newest = (0, 0)
         # Files that were emptied and are still open, with when that was. A program that saves
         # this way is about to write most of their pages again, so their maps are left as they are.
-        self.being_rewritten: dict[int, float] = {}
+        self._being_rewritten: dict[int, float] = {}
 
     def of(self, ino: int) -> Mapping[int, bytes]:
         return self._files.get(ino, _NONE)
@@ -45,11 +45,17 @@ class Dirty:
             if not pages:
                 del self._files[ino]
 
+    def hold(self, ino: int, emptied_at: float) -> None:
+        self._being_rewritten[ino] = emptied_at
+
+    def let_go(self, ino: int) -> None:
+        self._being_rewritten.pop(ino, None)
+
     def is_held(self, ino: int, since: float) -> bool:
-        """Whether it is in `being_rewritten` and was emptied after `since`. Else it is let go."""
-        if self.being_rewritten.get(ino, since) <= since:
-            self.being_rewritten.pop(ino, None)
-        return ino in self.being_rewritten
+        """A file that was emptied no later than `since` is let go."""
+        if self._being_rewritten.get(ino, since) <= since:
+            self.let_go(ino)
+        return ino in self._being_rewritten
 
     def oldest(self, count: int) -> list[DirtyPage]:
         found = []

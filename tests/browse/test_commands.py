@@ -13,6 +13,7 @@ from dispersal.admin import snapshots
 from dispersal.admin.creating import Blueprint, create_volume
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
+from dispersal.catalog.storage import Kind
 from dispersal.local import volume_file
 from strewfs._cli.main import strewfs
 from tests.browse.trees import PAGE, stripe_of
@@ -140,3 +141,20 @@ def test_rules_are_set_shown_and_removed(toml):
     assert shown == "every 1h, keep 24 (has 0)\nevery 1d, keep 30 (has 0)\n"
     for wrong in (["--every", "1h"], ["--keep", 1], ["--every", 0, "--keep", 1]):
         assert run("snapshot", "schedule", toml, *wrong).exit_code == 2
+
+
+def test_export_falls_back_on_the_earlier_checkpoint(toml, tmp_path):
+    file = volume_file.load(volume_file.path_of(toml))
+    with open_volume(file, Options(write=True, state_directory=lambda _: None)) as volume:
+        volume.writer.collect()
+        older = {row.keyed.stripe.id for row in volume.catalog.storage.of_kind(Kind.CHECKPOINT)}
+        write_file(volume, "newest", DATA[::-1])
+        volume.writer.committer.checkpoint(lambda stripe: True)
+        rows = volume.catalog.storage.of_kind(Kind.CHECKPOINT)
+        newer = [row.keyed.stripe for row in rows if row.keyed.stripe.id not in older]
+    assert newer
+    for stripe in newer:
+        for index, slot in enumerate(stripe.placement):
+            (volume_file.path_of(file.backends[slot]) / stripe.name(index)).unlink()
+    assert run("export", toml, tmp_path / "out").exit_code == 0
+    assert (tmp_path / "out/newest").read_bytes() == DATA[::-1]
