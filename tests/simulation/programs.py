@@ -1,13 +1,11 @@
 """What programs do on a mount, and what the mount does unasked."""
 
 import contextlib
-import threading
 from functools import partial
 
 from backends.protocol import StrewfsError
 from tests.simulation.model import PAGE
-from verify.scrubber import Scrubber
-from verify.scrubbing.pace import Pace
+from verify.scrubbing.scrubber import Scrubber
 
 
 class Programs:
@@ -46,7 +44,7 @@ class Programs:
         """Time passes, and each of the mount's duties gets a turn."""
         volume, writer = opening.volume, opening.volume.require_writer()
         self._site.wait(self._random.choice([1, 20, 70, 700]))
-        duties = [writer.watch, writer.clean, partial(heal, volume)]
+        duties = [writer.watch, writer.clean, Scrubber(volume).heal]
         if writer.has_changes:
             duties.append(partial(self.sync, opening))
         self._random.shuffle(duties)
@@ -92,7 +90,3 @@ class Programs:
             yield
         finally:
             del storage.dead
-
-
-def heal(volume):
-    Scrubber(volume).heal(Pace(0, threading.Event(), lambda: False))

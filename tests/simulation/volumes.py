@@ -47,6 +47,8 @@ _SMALL = {
     "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,
     "dispersal.files.content._INLINE_UNMAP_PAGES": 2,
     "dispersal.files.purging.STEP_ROWS": 2,
+    "dispersal.files.content.STEP_ROWS": 2,
+    "dispersal.catalog.signature_trees.FAN_OUT": 3,
     "dispersal.files.purging.COMMIT_AFTER_CHANGES": 30,
     "dispersal.upkeep.freeing.COMMIT_AFTER_CHANGES": 30,
     "dispersal.upkeep.survey.PAGE_ENTRIES": 16,
