@@ -13,12 +13,14 @@ from pathlib import Path
 
 from contrib.bench import chart, report, runner, sandbox
 from contrib.bench.model import Bench, Results
-from contrib.bench.suites import checks, filesystems, nodes, s3, scale, secrecy
+from contrib.bench.suites import checks, filesystems, nodes, release, s3, scale, secrecy, terabytes
 
 SUITES = {
     "filesystems": filesystems.SUITE,
     "checks": checks.SUITE,
     "scale": scale.SUITE,
+    "terabytes": terabytes.SUITE,
+    "release": release.SUITE,
     "s3": s3.SUITE,
     "nodes": nodes.SUITE,
     "secrecy": secrecy.SUITE,
@@ -40,7 +42,7 @@ def parse() -> argparse.Namespace:
     )
     add, names = parser.add_argument, lambda text: text.split(",")
     add("suites", nargs="*", metavar="SUITE", help="or `all` [filesystems]")
-    add("--runs", type=int, metavar="N", help="of each workload [3; for `scale`, 1]")
+    add("--runs", type=int, metavar="N", help="of each workload [3; `scale` and `terabytes`: 1]")
     add("--only", type=names, default=[], metavar="WORKLOAD,...")
     add("--systems", type=names, default=[], metavar="SYSTEM,...")
     add("--scale", type=float, default=1.0, metavar="F", help="multiplies sizes and counts [1]")
@@ -53,7 +55,10 @@ def parse() -> argparse.Namespace:
     options = parser.parse_args()
 
     every = [*SUITES, "primitives"]
-    options.suites = every if options.suites == ["all"] else options.suites or ["filesystems"]
+    if options.suites == ["all"]:
+        has_release = "STREWFS_BENCH_RELEASE" in os.environ
+        options.suites = [name for name in every if name != "release" or has_release]
+    options.suites = options.suites or ["filesystems"]
     chosen = [SUITES[name] for name in options.suites if name in SUITES]
     for what, given, known in (
         ("suite", options.suites, every),

@@ -9,7 +9,14 @@ from dispersal.catalog.storage import Kind
 from dispersal.commits.checkpoint import StoredCheckpoint
 from dispersal.commits.checkpoint_index import ChunkIndex
 from dispersal.commits.checkpoint_writer import CheckpointWriter
-from tests.catalog.catalogs import add_noise, bytes_read, assert_noise, checkpoint, remove, stripes_of
+from tests.catalog.catalogs import (
+    add_noise,
+    assert_noise,
+    bytes_read,
+    checkpoint,
+    remove,
+    stripes_of,
+)
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 

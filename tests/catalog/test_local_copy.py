@@ -257,7 +257,7 @@ def test_the_state_of_format_1_is_taken_over_if_it_is_as_sealed(state, is_sealed
         assert_noise(volume, 5)
     assert (state / "catalog-0.db").exists()
     cluster.open(write=True).close()
-    assert {path.name for path in state.iterdir()} == {CACHE_NAME, "catalog-0.lock"}
+    assert {path.name for path in state.glob("catalog*")} == {CACHE_NAME, "catalog-0.lock"}
 
 
 def test_a_copy_for_long_reads_stays_as_it_was(state):

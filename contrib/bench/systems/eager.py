@@ -8,13 +8,11 @@ import sys
 from functools import partial
 
 from strewfs._cli.main import main
-from verify import scrubber
+from verify.scrubbing import service
 
 if __name__ == "__main__":
     # The mounts without a scrubber start from here too, so that they differ in nothing else.
     if "noscrub" not in sys.argv[-1]:
-        scrubber.TICK_S = 0.01
-    scrubber.Scrubber = partial(
-        scrubber.Scrubber, plan=scrubber.Plan(first_delay_s=0, interval_s=0)
-    )
+        service.TICK_S = 0.01
+    service.Plan = partial(service.Plan, first_delay_s=0, interval_s=0)
     main()

@@ -11,8 +11,9 @@ import stat
 import sys
 
 import pyfuse3
+import trio
 
-from fsmount.fuse.loop import Loop
+from fsmount.fuse.serving import RequestLoop
 
 _ZEROS = memoryview(bytes(4 << 20))
 
@@ -85,5 +86,5 @@ class Nothing(pyfuse3.Operations):
 
 if __name__ == "__main__":
     pyfuse3.init(Nothing(), sys.argv[1], {"default_permissions", "noatime", "fsname=nothing"})
-    Loop().run()
+    trio.run(RequestLoop().run)
     pyfuse3.close(unmount=False)
