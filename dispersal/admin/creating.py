@@ -160,7 +160,7 @@ def _first_commit(
     backend_set = BackendSet(urls, settings.volume, world)
     backend_set.use_master(master)
     backend_set.take_key(key_of_digest_key(digest_key))
-    catalog = Catalog(Database.empty(None))
+    catalog = Catalog(Database.empty())
     lease = Lease(backend_set, {member: [] for member in backend_set.online()}, 0, world)
     reader = StripeReader(backend_set, Damage())
     options = Options(cache_bytes=0)

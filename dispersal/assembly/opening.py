@@ -219,7 +219,6 @@ def _take_office(volume: Volume, route: Route, replace_head: bool, lost_some: bo
     migration.make_key(backend_set, catalog, volume.world)
     if image is not None:
         writer.cleaner.replace_head(image, distrust=route.fell_back)
-        image.release()
     for ino in catalog.edits.orphans():
         volume.tree.release(ino)
     writer.committer.sync(always=True)

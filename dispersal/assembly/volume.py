@@ -147,8 +147,6 @@ class Volume:
             self.writer.close()
         self.pages.close()
         self.catalog.close(save=keep_catalog)
-        if keep_catalog:
-            self.state.keep_catalog()
         self.state.close()
         self.backend_set.close()
         if self._lock is not None:

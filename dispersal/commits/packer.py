@@ -1,6 +1,6 @@
 """Packing new pages from all files into stripes, and seeing those stripes onto the backends."""
 
-import threading
+import itertools
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
@@ -43,16 +43,13 @@ class Packer:
         self._backend_set = backend_set
         self._damage = damage
         self._world = world
-        self._last_id = term << 32
-        self._ids = threading.Lock()
+        self._ids = itertools.count((term << 32) + 1)
         self._open: PendingStripe | None = None
         self._pending: dict[int, PendingStripe] = {}
         self._runner = world.runner("upload", PARALLEL_STRIPES)
 
     def new_id(self) -> int:
-        with self._ids:
-            self._last_id += 1
-            return self._last_id
+        return next(self._ids)
 
     def add(self, stored: bytes) -> tuple[int, int]:
         """Returns the stripe and the offset that the page will have."""

@@ -10,7 +10,7 @@ from itertools import chain, islice
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
-from dispersal.catalog.database import Image
+from dispersal.catalog.image.image import Image
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.admission import Refused
 from dispersal.commits.committer import Committer
@@ -30,6 +30,7 @@ _REWRITE_HOLD_S = 600.0
 # Cleaning commits and deletes this often, so that it needs little room to work in.
 _ROUND_BYTES = 32 << 20
 _BACKGROUND_MISPLACED = 64
+_MAX_REPLAY_BYTES = 64 << 20
 _NO_ROOM = "the backends have no room to move data in; delete files or add a backend, and run again"
 
 
@@ -145,11 +146,11 @@ class Cleaner:
             record_bytes = sum(row.keyed.stripe.record_bytes for row in rows)
             # Dead pages inside a commit cannot be freed while the replay needs that commit.
             pinned = sum(row.keyed.stripe.record_offset - row.live_bytes for row in rows)
-            if (
-                is_due := len(rows) > limit.commits
-                or max(record_bytes, pinned) > limit.record_bytes
-            ):
-                self._committer.checkpoint(self._is_sound)
+            # In a large catalog each new page dirties another block, so checkpoints are spaced out.
+            allowed = min(self._catalog.database.size_bytes // 32, _MAX_REPLAY_BYTES)
+            is_long = len(rows) > limit.commits or record_bytes > max(limit.record_bytes, allowed)
+            if is_due := is_long or pinned > limit.record_bytes:
+                self._committer.checkpoint(self._is_sound, both=pinned > limit.record_bytes)
             return is_due
 
     def rewrite_checkpoints(self) -> None:

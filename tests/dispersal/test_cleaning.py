@@ -74,7 +74,8 @@ def test_many_small_syncs_leave_few_objects(long):
                 clock.wait(GRACE_S)
                 volume.writer.cleaner.tidy()
         volume.writer.cleaner.collect()
-    assert max(len(backend.objects) for backend in cluster.backends) < (200 if long else 12)
+    # Each of the two kept checkpoints is a stripe of chunks and a manifest.
+    assert max(len(backend.objects) for backend in cluster.backends) < (200 if long else 10 + 2 * 2)
     with cluster.open() as volume:
         assert all(read_file(volume, f"file{n}") == b"%d" % n for n in range(count))
 

@@ -19,6 +19,7 @@ import apsw
 import xxhash
 import zstandard
 from blake3 import blake3
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec import msgpack
@@ -31,6 +32,7 @@ VERSIONED = {
     "entry": ("parent, name, ino, cursor, born", "parent, name"),
     "xattr": ("ino, name, value, born", "ino, name"),
     "extent": ("map, idx, page, born", "map, idx"),
+    "branch": ("map, level, idx, summary, born", "map, level, idx"),
 }
 TABLES = {
     **VERSIONED,
@@ -38,6 +40,8 @@ TABLES = {
     "meta": ("key, value", "key"),
     "term": ("term, nonce, last_commit", "term"),
     "dropped_map": ("map", "map"),
+    "dropped_tail": ("ino", "ino"),
+    "placement": ("shape, stripes, stored_bytes", "shape"),
     "page": ("id, digest, signature, length, stripe, offset, stored, refs", "id"),
     "stripe": ("id, kind, live_bytes, stored_bytes, descriptor", "id"),
     "snapshot": ("epoch, name, created_s", "epoch"),
@@ -49,6 +53,7 @@ BINARY = {
     (3, 7): "10010110 01010101 00110011 00001111",
     (4, 14): "100001010011011 010001111010110 001000111101011 000101001101110 000010100110111",
 }
+BINARY_NEEDED = {(2, 6): 4, (3, 6): 5, (3, 7): 5, (4, 14): 9}
 
 POWERS = [1]
 while len(POWERS) < 255:
@@ -116,7 +121,8 @@ def checked(data):
 
 
 def unwrap(magic, data):
-    assert checked(data)[:14] == magic + struct.pack("<HI", 1, 0), "magic, version or flags"
+    known = [magic + struct.pack("<HI", version, 0) for version in (1, 2)]
+    assert checked(data)[:14] in known, "magic, version or flags"
     return data[14:-8]
 
 
@@ -126,6 +132,14 @@ def payload(fragment, size):
     for row in range(cells):
         checked(data[row * 65536 :][:65536] + table[8 * row :][:8])
     return data
+
+
+def without(label, key):
+    return {name: value for name, value in label.items() if name != key}
+
+
+def as_json(value):
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False).encode()
 
 
 class Reader:
@@ -140,14 +154,28 @@ class Reader:
             cost = {"n": 1 << wrapped["log_cost"], "r": 8, "p": 1, "maxmem": 1 << 28}
             key = hashlib.scrypt(passphrase, salt=salt, dklen=32, **cost)
             self.master = AESGCM(key).decrypt(bytes(12), sealed, None)
-            settings = text[text.index(b'"settings":') + 11 : text.rindex(b',"mac":')]
-            mac = self.derive(b"label", b"[%d,%b]" % (label["slot"], settings))
-            assert mac == base64.b64decode(label["mac"]), "label"
+            bare = without(label, "signature") | {"mac": ""}
+            covered = bare if "version" in label else [label["slot"], label["settings"]]
+            assert self.derive(b"label", as_json(covered)) == base64.b64decode(label["mac"]), (
+                "label"
+            )
+        self.signed_since = label.get("signed_since")
+        if self.signed_since:
+            self.public_key = base64.b64decode(label["public_key"])
+            text = as_json(without(label, "signature"))
+            self.verify(b"label", text, base64.b64decode(label["signature"]))
+            volume = base64.b64decode(label["settings"]["volume"])
+            if volume[12:] == blake3(b"strewfs id\0" + volume[:12]).digest(4):
+                assert volume[:12] == blake3(b"strewfs volume\0" + self.public_key).digest(12), "id"
         self.catalog = apsw.Connection(":memory:")
         self.build_catalog(self.head())
 
     def derive(self, purpose, salt=b""):
         return blake3(purpose + b"\0" + salt, key=self.master).digest()
+
+    def verify(self, purpose, text, signature):
+        message = b"strewfs " + purpose + b"\0" + blake3(text).digest()
+        Ed25519PublicKey.from_public_bytes(self.public_key).verify(signature, message)
 
     def head(self):
         paths = [path for place in self.slots.values() for path in place.glob("commits/*")]
@@ -158,8 +186,9 @@ class Reader:
             shares[fields[-2]] = fields[-1]
         secrecy, k, m, t, binary = fields[4:9]
         secrecy, secret = ("none", "keyless", "key", "perfect")[secrecy], b""
-        if secrecy == "keyless":
-            secret = solve([lagrange(PUBLIC, k, i) for i in range(k + m)], shares, k)
+        if any(map(any, shares.values())):
+            needed = BINARY_NEEDED[t, k + t + m] if binary else k + t
+            secret = solve([lagrange(PUBLIC, needed, i) for i in range(k + t + m)], shares, needed)
         layout = {"secrecy": secrecy, "k": k, "m": m, "t": t, "binary": bool(binary)}
         return [[*fields[:3], True, layout, fields[13 : 13 + k + t + m], *fields[9:13]], secret]
 
@@ -180,8 +209,8 @@ class Reader:
             key, blinding = self.derive(b"stripe", salt), self.derive(b"blinding", salt)
             positions = secret_positions(self.derive(b"code", salt), width)
             shares = {i: crypt(blinding, i, s) if i >= k else s for i, s in shares.items()}
-        elif layout["secrecy"] == "keyless":
-            key = mix(lagrange(PUBLIC, k, 32), [secret[32 * i :][:32] for i in range(k)])
+        elif needed := len(secret) // 32:
+            key = mix(lagrange(PUBLIC, needed, 32), [secret[32 * i :][:32] for i in range(needed)])
         if layout["binary"]:
             generator = BINARY[t, width].split()
             rows = [bytes(int(row[i + 1]) for row in generator) for i in range(width)]
@@ -196,7 +225,11 @@ class Reader:
         key = self.derive(b"record") if self.master else bytes(32)
         sealed = volume + struct.pack("<Q", stripe_id) + salt + record[:-16]
         assert blake3(sealed, key=key).digest(16) == record[-16:], "seal"
-        return msgpack.decode(zstandard.decompress(record[16:-16]))
+        value = msgpack.decode(zstandard.decompress(record[16:-16]))
+        if "changes" in value and self.signed_since and stripe_id >> 32 >= self.signed_since:
+            links = msgpack.encode([value["parent"], value["checkpoint"]])
+            self.verify(b"commit", sealed[:40] + links + value["changes"], value["signature"])
+        return value
 
     def build_catalog(self, descriptor):
         self.checkpoint, self.commits = self.record(descriptor)["checkpoint"], []
@@ -205,16 +238,19 @@ class Reader:
             self.commits.insert(0, descriptor)
             descriptor = self.record(descriptor)["parent"]
         if self.checkpoint:
-            manifest, image = self.record(self.checkpoint["manifest"]), b""
+            manifest = self.record(self.checkpoint["manifest"])
             stripes = {each[0][1]: self.plaintext(each) for each in manifest["stripes"]}
-            for digest, stripe_id, offset, length in manifest["chunks"]:
+
+            def content(digest, stripe_id, offset, length, covers=None):
                 chunk = zstandard.decompress(stripes[stripe_id][offset : offset + length])
                 assert blake3(chunk).digest() == digest, "chunk"
-                image += chunk
-            self.catalog.deserialize("main", image)
-        else:
-            for table, (columns, key) in TABLES.items():
-                self.catalog.execute(f"CREATE TABLE {table}({columns}, PRIMARY KEY({key}))")
+                return b"".join(content(*c) for c in msgpack.decode(chunk)) if covers else chunk
+
+            tops = [manifest["root"]] if "root" in manifest else manifest["chunks"]
+            self.catalog.deserialize("main", b"".join(content(*each) for each in tops))
+        for table, (columns, key) in TABLES.items():
+            sql = f"CREATE TABLE IF NOT EXISTS {table}({columns}, PRIMARY KEY({key}))"
+            self.catalog.execute(sql)
         for commit in self.commits:
             apsw.Changeset.apply(self.record(commit)["changes"], self.catalog)
             sql = "UPDATE stripe SET kind = 1, descriptor = ? WHERE id = ?"
@@ -250,8 +286,8 @@ class Reader:
             data = self.plaintext(msgpack.decode(descriptor))[offset : offset + stored]
             data = zstandard.decompress(data) if stored < length else data
             assert blake3(data, key=digest_key).digest(24) == digest, "digest"
-            start = index * settings["page_bytes"]
-            content[start : start + length] = data
+            if (start := index * settings["page_bytes"]) < size:
+                content[start : start + length] = data
         return bytes(content)
 
 

@@ -16,7 +16,6 @@ from tests.format.make_golden import GOLDEN, KINDS
 from tests.format.reader import Reader
 from tests.support.volumes import write_file
 
-
 VERSIONS = pytest.mark.parametrize("version", [1, 2])
 
 

@@ -75,7 +75,7 @@ def test_reader_imports_none_of_our_packages():
 
 def test_manual_and_reader_list_every_table_and_column_in_order():
     manual = (Path(__file__).parents[2] / "docs/format.md").read_text()
-    database = Database.empty(None)
+    database = Database.empty()
     tables = [row[0] for row in database.rows("SELECT name FROM sqlite_schema WHERE type='table'")]
     assert set(tables) == set(reader.TABLES)
     for table in (table for table in tables if not table.startswith("old_")):
