@@ -20,10 +20,11 @@ class CreationRequests:
         self._acls = acls
 
     def create(
-        self, parent: int, name: bytes, mode: int, ctx: RequestContext
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         inode = self._make(parent, name, stat.S_IFREG | stat.S_IMODE(mode), 0, ctx)
         handle = self._handles.open(self._nodes.root, inode.ino, writes=True)
+        self._nodes.opened(inode.ino, flags)
         return FileInfo(fh=handle), self._entry(inode)
 
     def mknod(

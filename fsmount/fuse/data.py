@@ -50,7 +50,8 @@ class DataRequests:
             self._refused.clear_range(node, 0)
             if (mode := mode_after_change(self._nodes.inode(node)[1], ctx)) is not None:
                 self._volume.attributes.change(node, Change(mode))
-        return FileInfo(fh=self._handles.open(*self._nodes.find(node), writes))
+        handle = self._handles.open(*self._nodes.find(node), writes)
+        return FileInfo(fh=handle, keep_cache=self._nodes.opened(node, flags))
 
     def read(self, handle: int, offset: int, size: int, loaded: Loaded) -> Buffer:
         file = self._handles.files[handle]

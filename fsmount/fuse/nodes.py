@@ -1,6 +1,7 @@
 """The kernel's inode numbers: what each stands for, and which ones the kernel still holds."""
 
 import errno
+import os
 import stat
 from collections.abc import Container
 
@@ -30,6 +31,7 @@ class Nodes:
         self._refused = refused
         # A file's signature map has the file's number, until a truncation gives it a new map.
         self._new_maps: dict[int, int] = {}
+        self._written_directly: set[int] = set()
         # A volume uses no inode number twice, so NFS need only tell one volume from the next.
         self._generation = int.from_bytes(volume.settings.volume[:4], "little")
         self.root = root
@@ -107,6 +109,15 @@ class Nodes:
         entry.attr_timeout = 0
         return entry
 
+    def opened(self, node: int, flags: int) -> bool:
+        """Whether the kernel may keep the pages that it has cached of the file.
+
+        It keeps those that a reader fetched while an asynchronous direct write was under way.
+        """
+        if flags & os.O_DIRECT and flags & os.O_ACCMODE:
+            self._written_directly.add(node)
+        return node not in self._written_directly
+
     def with_maps(self, maps: set[int]) -> set[int]:
         """Of the live files that the kernel holds, those with one of these signature maps."""
         renumbered = {ino for ino, number in list(self._new_maps.items()) if number in maps}
@@ -130,5 +141,6 @@ class Nodes:
         self.lookups.pop(node, None)
         self._refused.pop(node, None)
         self._new_maps.pop(node, None)
+        self._written_directly.discard(node)
         if node <= _INO_MASK and not self._volume.admission.closed:
             self._volume.tree.release(node)

@@ -95,7 +95,7 @@ class Operations(pyfuse3.Operations):
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        return await self._call(self._creations.create, parent, name, mode, ctx)
+        return await self._call(self._creations.create, parent, name, mode, flags, ctx)
 
     async def mknod(
         self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext

@@ -90,6 +90,15 @@ def test_an_image_that_was_all_holes_when_listed_shows_blocks_once_written(here)
         assert os.stat("f").st_blocks > 0
 
 
+@pytest.mark.parametrize("direct", [0, os.O_DIRECT])
+def test_opening_drops_cached_pages_only_of_a_file_that_is_written_directly(folder, direct):
+    put_durably(folder / "f", b"x" * 8192)
+    os.close(os.open(folder / "f", os.O_WRONLY | direct))
+    get(folder / "f")
+    cached = subprocess.check_output(["fincore", "-nbo", "RES", folder / "f"])
+    assert int(cached) == (0 if direct else 8192)
+
+
 def test_calls_without_a_handler_fall_back_or_fail_cleanly(folder):
     with opened(folder / "a") as a, opened(folder / "b") as b:
         os.pwrite(a, b"data", 200_000)
