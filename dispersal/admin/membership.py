@@ -18,7 +18,7 @@ from dispersal.assembly.volume import Volume
 from dispersal.base import keys
 from dispersal.base.progress import Progress
 from dispersal.base.settings import Settings, SlotRecord, public_place
-from dispersal.base.text import size_text
+from dispersal.base.text import native_path, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.lease import no_quorum
 from dispersal.members import failure_domains, space
@@ -165,7 +165,9 @@ def unfinished_change(volume: Volume) -> UnfinishedChange | None:
         ):
             is_current = label.incarnation == backend_set.form.incarnation(label.slot)
             if label.is_copying != is_current:
-                return UnfinishedChange("replace", label.slot, label.arrival.replaces, place.url)
+                return UnfinishedChange(
+                    "replace", label.slot, native_path(label.arrival.replaces), place.url
+                )
         if label and label.slot < settings.next_slot and label.slot not in settings.slots:
             return UnfinishedChange("remove", -1, place.url)
     for record in settings.slot_records:

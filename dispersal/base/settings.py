@@ -7,6 +7,7 @@ import msgspec
 from backends.protocol import StrewfsError
 from dispersal.base.keys import WrappedKey
 from dispersal.base.layout import MAX_FRAGMENTS, Layout
+from dispersal.base.text import portable_path
 
 PAGE_SIZES = tuple(4096 << shift for shift in range(9))
 MAX_BACKENDS = MAX_FRAGMENTS
@@ -80,4 +81,4 @@ def commit_quorum(layout: Layout, backend_count: int) -> int:
 
 def public_place(url: str) -> str:
     """A backend's name without its options, as text that any host can store."""
-    return url.partition("?")[0].encode(errors="backslashreplace").decode()
+    return portable_path(url.partition("?")[0]).encode(errors="backslashreplace").decode()

@@ -9,6 +9,7 @@ import msgspec
 from backends import locate
 from backends.protocol import LABEL_PREFIX, StrewfsError
 from dispersal.base.settings import public_place
+from dispersal.base.text import native_path
 from dispersal.local.volume_file import VolumeFile
 
 _PLACES = "places.json"
@@ -50,9 +51,8 @@ def _share_a_spelling(file: VolumeFile, places: set[str]) -> bool:
 
 def _share_a_place(file: VolumeFile, places: set[str]) -> bool:
     """Resolving a path waits for its disk, which is why spellings come first."""
-    return not set(map(locate.place_of, places)).isdisjoint(
-        locate.place_of(public_place(url)) for url in file.backends
-    )
+    recorded = {locate.place_of(native_path(place)) for place in places}
+    return not recorded.isdisjoint(locate.place_of(url.partition("?")[0]) for url in file.backends)
 
 
 def _have_moved(file: VolumeFile, places: set[str]) -> bool:
@@ -63,7 +63,7 @@ def _have_moved(file: VolumeFile, places: set[str]) -> bool:
             return any(locate.directory_of(place).glob(f"{LABEL_PREFIX}{file.id.hex()}-*"))
         return False
 
-    return not any(map(still_holds_it, places))
+    return not any(still_holds_it(native_path(place)) for place in places)
 
 
 def _recorded_places(directory: Path) -> set[str]:

@@ -12,6 +12,7 @@ from dispersal.base import keys
 from dispersal.base.envelope import TooNew
 from dispersal.base.settings import Settings, public_place
 from dispersal.base.signing import SigningKey
+from dispersal.base.text import native_path
 from dispersal.base.world import World
 from dispersal.members import seating, trust
 from dispersal.members.label import Arrival, Identity, Label, identify, label_prefix, write_label
@@ -413,7 +414,7 @@ class BackendSet:
         if url is None:
             member = self.by_slot.get(slot)
             if member is None or member.backend is not None:
-                member = Member(last_seen, None, self._world, slot)
+                member = Member(native_path(last_seen), None, self._world, slot)
                 self._ties[member] = ""
             return member
         member, place = self._tied(slot, url, ""), self._places[url]

@@ -47,7 +47,10 @@ def free_objects(backend_set: BackendSet) -> int | None:
     spaces = [member.space for member in backend_set.online()]
     counts = [math.inf if s is None or s.free_objects is None else s.free_objects for s in spaces]
     on_quorum = sorted(counts, reverse=True)[: backend_set.settings.quorum]
-    return None if not on_quorum or on_quorum[-1] == math.inf else int(on_quorum[-1])
+    if not on_quorum or on_quorum[-1] == math.inf:
+        return None
+    settings = backend_set.settings
+    return int(on_quorum[-1]) // (settings.layout.width if settings.single_provider else 1)
 
 
 def is_short_of_objects(backend_set: BackendSet, below: int) -> bool:

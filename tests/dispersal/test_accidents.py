@@ -85,6 +85,8 @@ def test_a_stale_volume_file_cannot_fork_the_volume(away_meanwhile):
     with cluster.open(write=True, accept_loss=True) as volume:
         assert volume.writer is None
         assert "strewfs attach" in volume.backend_set.describe_faults()
+    with pytest.raises(StrewfsError, match="replaced already"):
+        replace_slot(cluster, 0, "memory://fork")
 
 
 def test_a_fresh_disk_is_no_witness():

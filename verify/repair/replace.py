@@ -20,7 +20,7 @@ from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.settings import public_place
-from dispersal.base.text import printable, size_text
+from dispersal.base.text import native_path, printable, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.admission import Refused
 from dispersal.commits.lease import MAX_TERM
@@ -40,7 +40,7 @@ def find_old(volume: Volume, name: str, url: str) -> Member:
     arrival = holder and backend_set.arrival_at(holder.url)
     if holder and arrival and not name.startswith("slot:"):
         place = locate.place_of(locate.normalise(name, Path("/")))
-        if locate.place_of(arrival.replaces) == place:
+        if locate.place_of(native_path(arrival.replaces)) == place:
             return holder
     try:
         return membership.find_member(volume, name, Path("/"))
@@ -69,7 +69,12 @@ def replace_backend(
     warnings = membership.prepare_place(volume, url, slot, leaving=holder)
     _require_room(volume, url, slot)
     backend_set.probe(backend_set.members)
-    holder = backend_set.by_slot[slot]
+    if backend_set.is_replaced(holder := backend_set.by_slot[slot]):
+        raise StrewfsError(
+            f"{holder.url} has been replaced already, so this volume file is out of date. Name the "
+            f"present backends with `strewfs attach`; if its successor is gone, leave both out, "
+            f"and replace slot:{slot}"
+        )
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
         holder = _hand_over(volume, holder, url, save, progress)
     standby = _retire_others(backend_set, holder)
