@@ -218,16 +218,16 @@ def _take_office(volume: Volume, route: Route, replace_head: bool, lost_some: bo
         catalog.skip_ids(_IDS_OF_LOST_FILES)
     migration.make_key(backend_set, catalog, volume.world)
     if image is not None:
-        writer.cleaner.replace_head(image, distrust=route.fell_back)
+        writer.replace_head(image, distrust=route.fell_back)
     for ino in catalog.edits.orphans():
         volume.tree.release(ino)
-    writer.committer.sync(always=True)
-    migration.sign_labels(backend_set, catalog, writer.lease.term)
+    writer.commit()
+    migration.sign_labels(backend_set, catalog, writer.term)
     writer.note_present_places()
     if backend_set.labels_lag:
         backend_set.heal_labels()
-    writer.committer.renew_lease()
+    writer.renew_lease()
     writer.measure_room()
     if route.fell_back:
         log.warning("the newest checkpoint could not be used, and is written anew")
-        writer.cleaner.rewrite_checkpoints()
+        writer.rewrite_checkpoints()

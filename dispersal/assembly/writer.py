@@ -16,6 +16,7 @@ from dispersal.base.progress import Progress, no_progress
 from dispersal.base.settings import Settings, public_place
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
+from dispersal.catalog.image.image import Image
 from dispersal.commits.admission import WriteAdmission
 from dispersal.commits.committer import Committer
 from dispersal.commits.lease import Lease
@@ -78,7 +79,7 @@ class Writer:
         self._catalog, self._reader, self._backend_set = catalog, reader, backend_set
         self._admission, self._state, self._world = admission, state, world
         self._dirty = dirty = Dirty()
-        self.lease = lease
+        self.lease, self.term = lease, lease.term
         self.packer = packer = Packer(catalog, backend_set, damage, lease.term, world)
         disk_cache = DiskCache(
             state.directory, options.disk_cache_bytes, backend_set, catalog.digest_key
@@ -137,6 +138,19 @@ class Writer:
         used = self.committer.acknowledged - self._measured[0]
         if left is not None and used and left - used < 2 * space.RESERVE_OBJECTS:
             self.measure_room()
+
+    def commit(self) -> None:
+        """Even if nothing has changed."""
+        self.committer.sync(always=True)
+
+    def replace_head(self, image: Image, *, distrust: bool) -> None:
+        self.cleaner.replace_head(image, distrust=distrust)
+
+    def rewrite_checkpoints(self) -> None:
+        self.cleaner.rewrite_checkpoints()
+
+    def renew_lease(self) -> None:
+        self.committer.renew_lease()
 
     def commit_if_changed(self) -> None:
         """Unless the volume is waiting for its backends, which `watch` sees to."""

@@ -158,7 +158,7 @@ def _hand_over(
         backend_set.set_form(form)
         backend_set.heal_labels()
     # Without the lease, nothing bounds the terms that the old place may have seen.
-    term = volume.writer.lease.term if volume.writer else MAX_TERM
+    term = volume.writer.term if volume.writer else MAX_TERM
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
     save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
     backend_set.add_place(
