@@ -111,7 +111,9 @@ def _job(
         if bytes_per_s is None:
             yield job
         else:
-            yield PacedProgress(volume.backend_set, bytes_per_s, job, volume.world)
+            yield (paced := PacedProgress(volume.backend_set, bytes_per_s, job, volume.world))
+            # The last stripes went out after the last report, and are paid for too.
+            paced("finishing", 0, 0)
 
 
 def _collect(volume: Volume, progress: Progress) -> Outcome:

@@ -1,6 +1,7 @@
 """What the commands refuse, and what they promise to scripts."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -223,3 +224,17 @@ def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted
         mounted.mount()
         mounted.run("snapshot", "delete", copy.file, "keep", expect=None)
         assert (mounted.path / ".snapshots/keep").is_dir()
+
+
+def test_attach_checks_the_id_and_without_one_says_what_it_took_on_trust(tmp_path):
+    def attach(name, disks, *options, expect=0):
+        return strewfs("attach", name, *disks, *options, cwd=tmp_path, expect=expect)
+
+    (ours,) = re.findall("[0-9a-f]{32}", strewfs("create", "ours", *"abc", cwd=tmp_path).stdout)
+    strewfs("create", "theirs", *"xyz", cwd=tmp_path)
+    assert "another volume" in attach("new.toml", "xyz", "--id", ours, expect=1).stderr
+    assert "32 hexadecimal" in attach("new.toml", "abc", "--id", ours[:8], expect=2).stderr
+    assert not (tmp_path / "new.toml").exists()
+    assert "on trust" not in attach("new.toml", "cba", "--id", ours.upper()).stdout
+    trusting = attach("other.toml", "abc").stdout
+    assert "on trust" in trusting and ours in trusting
