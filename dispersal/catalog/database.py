@@ -24,6 +24,8 @@ T = TypeVar("T")
 _CACHE_KIB = 48 * 1024
 _COPY_CACHE_KIB = 8 * 1024
 _ROWS_PER_STATEMENT = 64
+# SQLite hands over its changed pages this often, and not all at once while a commit is cut.
+_FLUSH_CHANGES = 512
 _LOCAL_FAULTS = (apsw.FullError, apsw.IOError, apsw.CorruptError, apsw.NotADBError)
 
 
@@ -50,7 +52,7 @@ class Database:
         self._cache_kib = cache_kib
         self._session: apsw.Session | None = None
         self._carried: list[bytes] = []
-        self._changes_at_cut = 0
+        self._changes_at_cut = self._changes_at_flush = self._depth = 0
         self._file = vfs.ImageFile(image)
         self._connection = _connect(self._file, cache_kib)
 
@@ -93,17 +95,21 @@ class Database:
         except BaseException:
             self.lock.release()
             raise
+        self._depth += 1
 
     def __exit__(
         self, kind: object, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         try:
+            self._depth -= 1
             if error is not None:
                 self.memo.clear()
             if not self.failure:
                 self.rows(
                     "RELEASE change" if error is None else "ROLLBACK TO change; RELEASE change"
                 )
+                if self._connection.total_changes() - self._changes_at_flush > _FLUSH_CHANGES:
+                    self._flush()
         finally:
             self.lock.release()
 
@@ -126,7 +132,7 @@ class Database:
         self._carried = list(carried)
         self._session = apsw.Session(self._connection, "main")
         self._session.attach()
-        self._changes_at_cut = self._connection.total_changes()
+        self._changes_at_cut = self._changes_at_flush = self._connection.total_changes()
 
     @property
     def pending_changes(self) -> int:
@@ -171,10 +177,10 @@ class Database:
     def freeze(self) -> Image:
         """The database as it is now. Not from inside `with database:`."""
         with self.lock:
-            if self._session is not None:
-                self.rows("COMMIT; BEGIN")
-            elif self.failure:
+            if self.failure:
                 raise CatalogFailed(self.failure)
+            assert not self._depth
+            self._flush()
             return self._file.freeze()
 
     def copy(self) -> "Database":
@@ -220,6 +226,12 @@ class Database:
             self._connection.close(force=True)
             # Lets go of the cached catalog's file, and of the pin on it.
             self._file = vfs.ImageFile(Image.of([]))
+
+    def _flush(self) -> None:
+        """The journal goes on: a session outlasts transactions."""
+        if self._session is not None and not self._depth:
+            self.rows("COMMIT; BEGIN")
+            self._changes_at_flush = self._connection.total_changes()
 
     def _fail(self, error: apsw.Error) -> CatalogFailed:
         # SQLite may have rolled back more than the failed statement, so nothing more is committed.

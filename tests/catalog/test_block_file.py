@@ -100,7 +100,7 @@ def test_a_save_that_stops_anywhere_leaves_the_old_tree_or_the_new(tmp_path, mon
 
 
 def test_no_changed_byte_gives_a_wrong_block(tmp_path):
-    tree, content = first_save(tmp_path, 70)
+    _, content = first_save(tmp_path, 70)
     path, noticed = tmp_path / CACHE_NAME, 0
     sound = path.read_bytes()
     places = [*range(4096, 4200, 9), *range(DATA_OFFSET, len(sound), 811)]
