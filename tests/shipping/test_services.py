@@ -126,6 +126,9 @@ _TROUBLES = [
     ("DamageRepaired", "strewfs_scrub_repaired_total", "0x24 1x23"),
     ("DamageRepaired", "strewfs_scrub_repaired_total", "1x48"),
     ("DamageLeft", "strewfs_scrub_damage_left", "2x48"),
+    ("NoRedundancy", 'strewfs_margin_bytes{can_lose="0"}', "4096x48"),
+    ("ReadOnly", 'strewfs_state{state="read-only"}', "1x48"),
+    ("WrongAnswers", 'strewfs_backend_wrong_answers_total{backend="/mnt/d1"}', "0x24 1x23"),
     ("DataLost", "strewfs_scrub_files_lost", "0x47 1"),
 ]
 
