@@ -47,6 +47,22 @@ class Tally:
     owners_refused: int = 0
 
 
+@dataclass(frozen=True, slots=True)
+class OutOfReach:
+    """The URLs of the backends that may hold what could not be read."""
+
+    denied: list[str]
+    away: list[str]
+
+
+def out_of_reach(volume: Volume) -> OutOfReach:
+    members = volume.backend_set.members
+    return OutOfReach(
+        [member.url for member in members if member.is_denied],
+        [member.url for member in members if not (member.online or member.is_denied)],
+    )
+
+
 def export(
     volume: Volume,
     view: View,
@@ -144,7 +160,9 @@ class _Job:
             before = self.tally.written_bytes
             if lost := self._copy(inode):
                 name = self._publish_partial(step) if self.tally.written_bytes > before else b""
-                self._report(Problem(step.path, "partly lost" if name else "lost", lost, name))
+                # Being refused access is no loss.
+                cause = "unreadable" if out_of_reach(self._volume).denied else "lost"
+                self._report(Problem(step.path, f"partly {cause}" if name else cause, lost, name))
                 return False
         else:
             self._place.draft_special(inode)

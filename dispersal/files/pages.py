@@ -89,6 +89,7 @@ class PageStore:
         self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)
+        self._failed_stripes: set[int] = set()
         # Guards nothing: it only makes threads take turns at hashing. Takes no other lock.
         self._hashing = threading.Lock()
         self._runner = world.runner("load", _PARALLEL_LOADS)
@@ -143,6 +144,10 @@ class PageStore:
         if (coder := self._coder_of(run[0].stripe)) is None:
             return dict.fromkeys(page.digest for page in run)
         return self._fetch(coder, run, None)
+
+    def has_failed(self, stripe_id: int) -> bool:
+        """Whether a read from it has failed since the volume was opened, for whatever cause."""
+        return stripe_id in self._failed_stripes
 
     def close(self) -> None:
         self._shortcut.close()
@@ -206,7 +211,11 @@ class PageStore:
             self._reader, coder, page.offset, page.stored, lambda d: bool(self.decode(page, d))
         )
         if stored is None:
-            self._reader.damage.note(coder.stripe, (), lost=True)
+            self._failed_stripes.add(coder.stripe.id)
+            # With too few backends to ask, or access denied, that is not yet a loss.
+            holders = self._reader.holders(coder.stripe).values()
+            if sum(m.online and not m.is_denied for m in holders) >= coder.stripe.layout.needed:
+                self._reader.damage.note(coder.stripe, (), lost=True)
         return None if stored is None else self.decode(page, stored)
 
     def _load_run(self, run: Sequence[Page]) -> Loaded:

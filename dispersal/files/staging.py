@@ -149,7 +149,7 @@ class Stager:
 
     def _record(self, batch: list[_Signed], matches: _Matches, read_back: set[int]) -> None:
         catalog, known = self._catalog, matches.known
-        verdict_on = functools.cache(self._copies.verdict)
+        verdict_on = functools.cache(self._verdict)
         first_new_id, new = catalog.storage.next_page_id(), dict[int, Page]()
         changes: dict[int, list[Remapping]] = defaultdict(list)
         for signed in batch:
@@ -183,6 +183,9 @@ class Stager:
                     catalog.edits.remap(self._inode(ino), remappings, self._pages.page_bytes)
         for ino, group in groupby(batch, key=lambda signed: signed.dirty.ino):
             self._dirty.remove(ino, [signed.dirty.number for signed in group])
+
+    def _verdict(self, stripe_id: int) -> Verdict:
+        return self._copies.verdict(stripe_id, self._pages.has_failed(stripe_id))
 
     def _pack(self, signed: _Signed, page_id: int) -> Page:
         self.pages_written += 1

@@ -45,7 +45,7 @@ class StoredCopies:
         """Asked to skip nothing, at a time when a new copy would be weaker than the old."""
         return not self._skips and self._is_degraded()
 
-    def verdict(self, stripe_id: int) -> Verdict:
+    def verdict(self, stripe_id: int, read_has_failed: bool = False) -> Verdict:
         """For a page of that stripe that a program has written again. Asks no backend."""
         if self._damage.is_untrustworthy(stripe_id):
             return Verdict.REPLACE
@@ -54,15 +54,16 @@ class StoredCopies:
             # It is still being filled.
             return Verdict.SKIP if is_ours and self._skips else Verdict.REPLACE
         stripe, seen = row.keyed.stripe, self._seen.get(stripe_id, ())
+        known_bad = self._damage.of(stripe_id)
         in_reach = {
             index: member
             for index, member in self._reader.holders(stripe).items()
-            if member.online and index not in self._damage.of(stripe_id)
+            if member.online and index not in known_bad
         }
         if len(in_reach) < stripe.layout.needed:
             return Verdict.REPLACE
         present = sum(is_ours or m.surveyed or index in seen for index, m in in_reach.items())
-        if self._skips and present >= stripe.layout.needed:
+        if self._skips and not read_has_failed and present >= stripe.layout.needed:
             return Verdict.SKIP
         return Verdict.ADD if self._is_degraded() else Verdict.REPLACE
 

@@ -41,6 +41,7 @@ def export(
     """
     from dispersal.base.text import size_text
     from dispersal.browse.export import export as copy_out
+    from dispersal.browse.export import out_of_reach
     from strewfs._cli.browsing import browsing, view_of
     from strewfs._cli.output import progress_bar, say, warn
 
@@ -53,7 +54,7 @@ def export(
             tally = copy_out(volume, view, Path(destination), chosen, _show, progress)
         # A snapshot is the same in whichever state of the volume it is found.
         is_older = bool(volume.head_status.doubt) and snapshot is None
-        faults = volume.backend_set.describe_faults() if tally.problems else ""
+        missed = out_of_reach(volume)
     say(
         f"Saved {_count(tally.files, 'file', 'files')} and "
         f"{_count(tally.directories, 'directory', 'directories')}, "
@@ -63,8 +64,13 @@ def export(
         warn(f"the owner of {tally.owners_refused} of them could not be set, which takes root")
     if tally.problems:
         say(f"{_count(tally.problems, 'path is', 'paths are')} listed above as not saved whole.")
-    if faults:
-        warn(f"more may be saved once these backends are back: {faults}")
+        if missed.denied:
+            warn(
+                f"access was denied on {', '.join(missed.denied)}; mend the owner, permissions "
+                "or credentials there, and export again"
+            )
+        if missed.away:
+            warn(f"more may be saved once these backends are back: {', '.join(missed.away)}")
     if is_older:
         say("This is an earlier state of the volume: its newest changes could not be read.")
     if tally.problems or is_older:

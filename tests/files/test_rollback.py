@@ -12,7 +12,7 @@ from dispersal.catalog.consistency import problems
 from dispersal.catalog.view import ROOT
 from dispersal.files.attributes import Change
 from tests.browse.trees import PAGE, inode_at, make, place_of, symlink
-from tests.support.volumes import Cluster, random_bytes, write_file
+from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 
 class Crash(BaseException):
@@ -112,3 +112,16 @@ def test_refused_rollback_changes_nothing(name, said, monkeypatch):
             roll_back(volume, name)
         assert tree_of(volume) == now
         assert len(volume.catalog.history.snapshots()) == 1
+
+
+def test_file_that_was_half_saved_in_the_snapshot_comes_back_without_its_former_tail():
+    with Cluster(page_bytes=PAGE).open(write=True) as volume:
+        write_file(volume, "f", random_bytes(9 * PAGE))
+        volume.sync()
+        write_file(volume, "f", b"half")
+        snapshots.create(volume, b"s")
+        volume.writer.collect()
+        roll_back(volume, b"s")
+        assert not list(problems(volume.catalog.database))
+        write_file(volume, "f", b"!", 3 * PAGE)
+        assert read_file(volume, "f") == b"half".ljust(3 * PAGE, b"\0") + b"!"

@@ -2,7 +2,9 @@
 
 import pytest
 
+from backends.protocol import Denied
 from dispersal.admin import snapshots
+from dispersal.browse.export import export
 from dispersal.catalog.storage import Storage
 from dispersal.catalog.view import ROOT
 from dispersal.files.pages import Lost
@@ -103,6 +105,43 @@ def test_backend_that_is_away_counts_together_with_missing_fragments():
     delete_fragments(cluster, stripe, 2)
     cluster.backends[stripe.placement[2]].offline = True
     with cluster.open(write=True) as volume:
+        volume.writer.clean()
+        write_file(volume, "f", DATA)
+    assert both_files(cluster) == (DATA, DATA)
+
+
+def test_backends_that_went_away_since_the_page_was_written_count():
+    cluster = Cluster(LAYOUTS["pool"][0], 9, page_bytes=PAGE)
+    with cluster.open(write=True) as volume:
+        write_file(volume, "f", DATA)
+        volume.sync()
+        for slot in stripe_of(volume, "f", 0)[0].placement[:3]:
+            cluster.backends[slot].offline = True
+        volume.backend_set.probe(volume.backend_set.members)
+        write_file(volume, "twin", DATA)
+    assert both_files(cluster) == (DATA, DATA)
+
+
+def test_denied_access_is_no_loss_and_no_ground_for_skipping(monkeypatch, tmp_path):
+    cluster, stripe = holding_data()
+    for index, slot in enumerate(stripe.placement):
+        backend = cluster.backends[slot]
+
+        def get(name, *arguments, get=backend.get, denied=stripe.name(index), **options):  # noqa: B008
+            if name == denied:
+                raise Denied("permission denied")
+            return get(name, *arguments, **options)
+
+        monkeypatch.setattr(backend, "get", get)
+    with cluster.open() as volume:
+        problems = []
+        export(volume, volume.view(), tmp_path / "out", [b"f"], problems.append)
+        assert [problem.cause for problem in problems] == ["unreadable"]
+        assert not volume.damage.stripes()
+    with cluster.open(write=True) as volume:
+        with pytest.raises(Lost):
+            read_file(volume, "f")
+        volume.writer.revive()
         volume.writer.clean()
         write_file(volume, "f", DATA)
     assert both_files(cluster) == (DATA, DATA)
