@@ -182,6 +182,14 @@ class Storage:
         self._rows("DELETE FROM stripe WHERE id = ?", (stripe_id,))
         return True
 
+    def warm_up(self, stripe_id: int) -> None:
+        """Read the index entries that freeing it will delete, a few for each hold of the lock."""
+        digests = [
+            row[0] for row in self._rows("SELECT digest FROM page WHERE stripe = ?", (stripe_id,))
+        ]
+        for start in range(0, len(digests), 16):
+            self.find_pages(digests[start : start + 16])
+
     def stored_bytes(self) -> int:
         with self._database.lock:
             value = self._database.value

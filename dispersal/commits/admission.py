@@ -20,6 +20,7 @@ class WriteAdmission:
         # Until the backends take writes again.
         self.stalled: Refused | None = None
         self.room_bytes = 1 << 62
+        self._only_removals = False
 
     @property
     def reason(self) -> str:
@@ -37,14 +38,14 @@ class WriteAdmission:
 
     def set_room(self, room_bytes: int) -> None:
         """Below zero, only removals are admitted."""
-        self.room_bytes = room_bytes
+        self.room_bytes, self._only_removals = max(0, room_bytes), room_bytes < 0
 
     def admit(self, new_bytes: int = 0) -> None:
         if self.closed:
             raise Refused(errno.EROFS, self.closed)
         if self.stalled is not None:
             raise Refused(self.stalled.errno, str(self.stalled))
-        if new_bytes > self.room_bytes:
+        if new_bytes > self.room_bytes or self._only_removals:
             raise Refused(errno.ENOSPC, "the volume is full; delete files, then run: strewfs gc")
         self.room_bytes -= new_bytes
 

@@ -102,6 +102,7 @@ class Freer:
         return self._margins.of_catalog()
 
     def _free(self, stripe: Stripe) -> None:
+        self._catalog.storage.warm_up(stripe.id)
         # Under the lock, so a write that reuses a page comes wholly before or after.
         with self._catalog.database:
             if self._catalog.storage.free_stripe(stripe.id):
