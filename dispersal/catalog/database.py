@@ -135,6 +135,11 @@ class Database:
         self._changes_at_cut = self._changes_at_flush = self._connection.total_changes()
 
     @property
+    def total_changes(self) -> int:
+        with self.lock:
+            return 0 if self._is_closed else self._connection.total_changes()
+
+    @property
     def pending_changes(self) -> int:
         with self.lock:
             if self._session is None:

@@ -43,7 +43,7 @@ class Saver:
         self._running: Future[None] | None = None
         self._is_writer = False
         self._is_behind = False
-        self._commits = self._blocks_at_save = 0
+        self._commits = self._blocks_at_save = self._changes_at_commit = 0
 
     @classmethod
     def in_memory(cls) -> "Saver":
@@ -53,6 +53,7 @@ class Saver:
         """True if a save is due, now that `database` has taken one more commit."""
         self._is_writer |= is_writer
         self._commits += 1
+        self._changes_at_commit = database.total_changes
         blocks = database.written_blocks - self._blocks_at_save
         if self._running is not None and not self._running.done():
             return blocks >= _BACKLOG * SAVE_BLOCKS
@@ -63,16 +64,23 @@ class Saver:
     def save_soon(self, image: Image, database: Database) -> None:
         """`image` is what `database` was at a commit that the backends have."""
         self.wait()
-        self.start_counting(database)
+        self._commits, self._blocks_at_save = 0, database.written_blocks
         self._running = self._runner.submit(partial(self._save, image))
 
     def save_now(self, database: Database) -> None:
+        """Unless it has changes that no commit has, which would pass for part of the last one."""
         self.wait()
-        self.start_counting(database)
-        self._save(database.freeze())
+        with database.lock:
+            if database.failure or database.total_changes != self._changes_at_commit:
+                return
+            image = database.freeze()
+            self.start_counting(database)
+        self._save(image)
 
     def start_counting(self, database: Database) -> None:
+        """`database` is exactly the state of a commit."""
         self._commits, self._blocks_at_save = 0, database.written_blocks
+        self._changes_at_commit = database.total_changes
 
     def wait(self) -> None:
         if self._running is not None:

@@ -175,6 +175,18 @@ def test_a_cached_catalog_that_is_ahead_of_the_backends_is_left_alone(state, wri
     assert not (state / DRAFT_NAME).exists()
 
 
+@pytest.mark.parametrize("write", [False, True])
+def test_changes_that_no_commit_has_are_never_saved(state, write):
+    cluster = filled(state)
+    with cluster.open(write=True, **ELSEWHERE) as volume:
+        write_file(volume, "file", b"data")
+    volume = cluster.open(write=write)
+    volume.catalog.edits.remove_entry(1, b"file")
+    volume.abandon(keep_catalog=True)
+    with cluster.open() as volume:
+        assert read_file(volume, "file") == b"data"
+
+
 def test_readers_beside_a_writer_share_its_copy(state):
     cluster = filled(state, 30)
     alone = state_bytes(state)
