@@ -165,7 +165,7 @@ class StateAccidents:
         if (host := self._victim("has a file garbled")) and (files := host.copy_state()):
             # Chosen by size, since some names are drawn at random.
             paths = sorted(files, key=lambda path: (-len(files[path]), path.suffix))[:6]
-            path = self._random.choice(paths)
+            path, host.is_garbled = self._random.choice(paths), True
             at = self._random.choice([0, self._random.randrange(1 + len(files[path]))])
             with path.open("r+b") as file:
                 file.seek(at)

@@ -95,9 +95,11 @@ class Commands:
             seen = state_of(opening.volume)
             remember_damage(opening.volume)
             self._oracles.check_truth(seen)
+            self._oracles.check_currency(opening.volume, seen)
             return seen
 
-        return self._processes.run(host, read_all)
+        with self._processes.calm():
+            return self._processes.run(host, read_all)
 
     def attach(self, host, urls):
         self._site.note(f"{host}: attach {urls}")

@@ -1,5 +1,6 @@
 """How a story ends: there is always a way forward, and `status` shows it."""
 
+from dispersal.admin.membership import unfinished_change
 from tests.simulation.model import state_of
 from tests.simulation.onlooker import contents_of
 from tests.simulation.oracles import Violation, check_counts
@@ -24,6 +25,14 @@ class Ending:
         self._site.rack.late.clear()
         self._operator.put_everything_right()
 
+    def check_crashes(self, host):
+        """Where nothing but crashes has happened, the next mount is whole at once."""
+        if not self._promises.is_troubled:
+            self._processes.mount(host, take_over=True)
+            status, _ = self._commands.status(host)
+            if status is not None and status.state is not State.HEALTHY:
+                raise Violation("crash", f"after crashes alone, it is {status.state}")
+
     def follow_advice_once(self, host):
         """Returns the status once it advises nothing more."""
         status, advice = self._commands.status(host)
@@ -40,6 +49,8 @@ class Ending:
             raise Violation("way forward", "the advice of status leads round in a circle")
         if status.state is not State.HEALTHY or status.can_lose < self._promises.spare:
             raise Violation("way forward", f"status advises nothing, and is {status.state}")
+        if unfinished_change(self._commands.writing_mount(host, host.file).volume):
+            raise Violation("unfinished", "status advises nothing, and a change is half done")
         if not self._takes_a_write(host):
             self._operator.free_space(host)
             self._site.wait(30)

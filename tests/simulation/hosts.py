@@ -15,7 +15,7 @@ from dispersal.base.world import Inline, World
 from dispersal.local import volume_file
 from tests.simulation.disks import Rack
 from tests.simulation.model import Model
-from tests.simulation.volumes import PASSPHRASE, small_volumes  # noqa: F401
+from tests.simulation.volumes import PASSPHRASE
 from tests.simulation.wire import Wire
 
 _STATVFS = os.statvfs, os.fstatvfs
@@ -32,6 +32,7 @@ class Host:
         self.state = directory / name if keeps_state else None
         # While its disk is full, no file can grow past this.
         self.limit_bytes = None
+        self.is_garbled = False
         volume_file.save(self.path, file, replace=False)
 
     def __repr__(self):

@@ -68,6 +68,8 @@ class Operator:
         host, status, advice = self.status()
         if status is not None:
             self.carry_out(host, status, advice)
+        elif self._random.random() < 0.3:
+            self._accept_loss(host)
 
     def add(self):
         if len(self._rack.disks) < _MAX_DISKS:
@@ -90,6 +92,9 @@ class Operator:
         if room > self._min_k:
             m = self._random.randint(1, room - self._min_k)
             self._reshape(host, self._random.randint(self._min_k, room - m), m)
+
+    def rebalance(self):
+        self._request(self.host(), requests.Rebalance())
 
     def change_passphrase(self):
         if self._site.stored.layout.secrecy == "key":

@@ -128,7 +128,7 @@ class Oracles:
             raise Violation("fork", f"a writer opened at {own}, and the disks show {sight.state}")
         states = promises.matches(sight.state)
         # What left no trace cannot be missed. What left one must be spoken of.
-        is_loud = bool(getattr(volume.head_status, "warnings", ()))
+        is_loud = bool(volume.head_status.warnings)
         if not states and hidden_commits and (is_loud or not any(hidden_commits.values())):
             promises.is_forgiven = True
             states = promises.matches(sight.state)
@@ -152,6 +152,18 @@ class Oracles:
         if seen != opening.model.now and not self._promises.is_troubled:
             raise Violation("read", f"with nothing wrong, a writer can read only {seen}")
         return seen
+
+    def check_lockout(self, opening, error):
+        """The refusal to open a `key` volume that was rolled back names a way on, which works."""
+        is_barred = any(disk.is_barred for disk in self._rack.disks)
+        if opening.options.get("accept_loss") and not is_barred:
+            raise Violation("lockout", f"in spite of --accept-loss: {error}") from error
+
+    def check_currency(self, volume, seen):
+        """A reader that has just opened at an older state than the last acknowledged says so."""
+        head, promises = volume.head_status, self._promises
+        if not (promises.matches(seen) or head.doubt or head.warnings or promises.hidden_commits()):
+            raise Violation("stale", f"a reader shows the old state {seen} without a word")
 
     def check_truth(self, seen):
         """Whatever a reader shows, some writer once held."""

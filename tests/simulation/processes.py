@@ -1,10 +1,11 @@
 """Starting, running and ending the processes of a story, with mishaps at any backend operation."""
 
 import contextlib
+import errno
 from functools import partial
 
 from backends.protocol import StrewfsError
-from dispersal.assembly.opening import open_volume
+from dispersal.assembly.opening import RolledBack, open_volume
 from dispersal.commits.lease import LEASE_S, Busy
 from tests.simulation.oracles import Violation
 from tests.simulation.wire import Crash
@@ -12,6 +13,16 @@ from verify.ledger import recall_damage
 
 # What `play` returns for an action that was refused or killed.
 FAILED = object()
+
+
+def _judge_refusal(opening, error):
+    """With sound disks. A full state directory may stop new writes, and a garbled one anything."""
+    if not opening.is_disturbed:
+        raise Violation("refusal", f"with nothing wrong: {error}") from error
+    if not (opening.host.is_garbled or getattr(error, "errno", 0) == errno.ENOSPC):
+        raise Violation(
+            "state", f"the state directory is only a cache, and yet: {error}"
+        ) from error
 
 
 class Processes:
@@ -56,9 +67,8 @@ class Processes:
             assert wire.dead
         except StrewfsError as error:
             site.note(f"{opening} is refused: {error}")
-            is_explained = self._promises.is_troubled or opening.is_disturbed or wire.cut_off
-            if not (is_explained or isinstance(error, Busy)):
-                raise Violation("refusal", f"with nothing wrong: {error}") from error
+            if not (self._promises.is_troubled or wire.cut_off or isinstance(error, Busy)):
+                _judge_refusal(opening, error)
         wire.drop_plans()
         if wire.dead or wire.cut_off or opening.volume is None:
             site.end(opening)
@@ -86,9 +96,12 @@ class Processes:
         site, promises = self._site, self._promises
         hidden = promises.hidden_commits() if opening.options.get("write") else {}
         file = opening.host.file
-        opening.volume = volume = open_volume(
-            file, site.options_of(opening), site.world_of(opening)
-        )
+        try:
+            volume = open_volume(file, site.options_of(opening), site.world_of(opening))
+        except RolledBack as error:
+            self._oracles.check_lockout(opening, error)
+            raise
+        opening.volume = volume
         if volume.writer is not None:
             opening.model = self._oracles.adopt(volume, hidden | promises.hidden_commits())
             recall_damage(volume)

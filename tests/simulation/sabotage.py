@@ -39,7 +39,184 @@ def _sabotage(groups, oracles, *edits):
     return Sabotage(tuple(groups), tuple(oracles), tuple(Edit(*each) for each in edits))
 
 
-ALL = {}
+_WRITER = "dispersal.commits.checkpoint_writer:CheckpointWriter"
+_MARGINS = "dispersal.upkeep.margins:Margins"
+_BACKEND_SET = "dispersal.members.backend_set:BackendSet"
+_MEMBERSHIP = "dispersal.admin.membership"
+_REPLACE = "verify.repair.replace"
+_VERDICT = "dispersal.files.stored_copies:StoredCopies.verdict"
+
+ALL = {
+    # Commits and cleaning.
+    "acknowledge-below-the-quorum": _sabotage(
+        ["ailments"],
+        [*_LOSS, "can_lose"],
+        (
+            "dispersal.commits.committer:Committer._send_cut",
+            "commit_quorum(stripe.layout, backends)",
+            "1",
+        ),
+    ),
+    "delete-before-the-commit": _sabotage(
+        ["cleaning"],
+        _LOSS,
+        ("dispersal.upkeep.freeing:Freer._condemn_freed", "self._committer.sync()", "pass"),
+    ),
+    "leave-out-the-fence": _sabotage(
+        ["two writers"], _LOSS, ("dispersal.commits.lease:Lease.confirm", None, "pass")
+    ),
+    "free-a-stripe-without-looking-again": _sabotage(
+        ["cleaning"],
+        [*_LOSS, "AssertionError"],
+        ("dispersal.catalog.storage:Storage.free_stripe", "AND refs > 0", "AND 0"),
+    ),
+    "build-on-a-partial-commit": _sabotage(
+        [], ["crash"], ("dispersal.upkeep.cleaner:Cleaner.replace_head", None, "pass")
+    ),
+    # Local state.
+    "checkpoint-what-lies-in-the-state-directory": _sabotage(
+        ["state"],
+        [*_LOSS, "margin", "can_lose"],
+        (
+            f"{_WRITER}.write",
+            "self._require_state_of(image, commit_id)",
+            "found = self._catalog.saver.cache.newer_than(ours := image.tree()); "
+            "image = Image(found) if found and found.file is not ours.file else image",
+        ),
+    ),
+    "fail-when-the-state-is-full": _sabotage(
+        ["state"],
+        ["state"],
+        ("dispersal.catalog.image.cache:CatalogCache._warn", None, "raise BlockLost(str(error))"),
+    ),
+    "let-a-reader-overwrite-the-cache": _sabotage(
+        ["state"], ["cache"], ("dispersal.catalog.saving:Saver._may_replace", None, "return True")
+    ),
+    # The right backend.
+    "write-to-whichever-disk-is-there": _sabotage(
+        ["swapping"],
+        _LOSS,
+        (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
+    ),
+    "write-to-a-foreign-disk": _sabotage(
+        ["foreign disks"],
+        ["stranger"],
+        (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
+    ),
+    "go-on-using-a-replaced-disk": _sabotage(
+        ["replacing"],
+        [*_LOSS, "can_lose"],
+        ("dispersal.members.label:retire_label", None, "pass"),
+        ("dispersal.members.seating:_why_read_only", "is_current and not identity.retired", "True"),
+        (
+            f"{_BACKEND_SET}._tied",
+            "place.backend.bound_to(tie)",
+            "place.backend.bound_to(tie[:-2])",
+        ),
+    ),
+    "take-a-copy-for-the-original": _sabotage(
+        ["copies"], ["stranger"], ("dispersal.local.copies:is_same_copy", None, "return True")
+    ),
+    "trust-cached-listings": _sabotage(
+        ["cached listings"], _LOSS, ("dispersal.commits.lease:caching_hazard", None, 'return ""')
+    ),
+    # Redundancy.
+    "free-the-catalog-while-degraded": _sabotage(
+        ["cleaning", "unplugging"], ["margin"], (f"{_MARGINS}.of_catalog", None, "return self.full")
+    ),
+    "move-data-to-weaker-stripes": _sabotage(
+        ["cleaning", "unplugging"], ["margin"], (f"{_MARGINS}.at_best", None, "return -1")
+    ),
+    "remove-without-the-means": _sabotage(
+        ["membership", "full disks"],
+        ["margin"],
+        (f"{_MEMBERSHIP}:_require_means", None, "pass"),
+        (f"{_MARGINS}.at_best", None, "return -1"),
+        ("dispersal.upkeep.cleaner:Cleaner._room", None, "return 1 << 40"),
+    ),
+    "replace-without-room": _sabotage(
+        ["replacing", "small disks"],
+        [*_LOSS, "margin"],
+        (f"{_REPLACE}:_require_room", None, "pass"),
+        (f"{_REPLACE}:_hand_over", "if is_source and not old.lagging:", "if False:"),
+    ),
+    # Giving data up, and the way forward.
+    "count-a-fresh-disk-as-a-witness": _sabotage(
+        ["replacing", "unplugging"], _LOSS, (f"{_BACKEND_SET}.is_witness", None, "return True")
+    ),
+    "say-nothing-of-a-stale-minority": _sabotage(
+        ["unplugging"],
+        ["stale"],
+        ("dispersal.assembly.opening:_findings", "may_be_stale=", "may_be_stale=False and "),
+    ),
+    "drop-a-commit-in-silence": _sabotage(
+        ["clones", "unplugging"],
+        ["rollback"],
+        ("dispersal.assembly.decision:_warnings", None, "return ()"),
+    ),
+    "take-denial-for-loss": _sabotage(
+        ["permissions"],
+        ["advice"],
+        ("verify.status.backend_states:_cause_of", "if member.is_denied:", "if False:"),
+    ),
+    "stay-locked-out-in-key-mode": _sabotage(
+        ["unplugging"],
+        ["lockout"],
+        ("dispersal.assembly.decision:decide", "and not is_explained and not accepting:", ":"),
+    ),
+    "ignore-inodes": _sabotage(
+        ["few inodes"],
+        ["way forward"],
+        ("dispersal.members.space:free_objects", None, "return None"),
+    ),
+    # Restoring.
+    "skip-pages-whose-disks-are-away": _sabotage(
+        ["restoring", "unplugging"],
+        ["restore"],
+        (
+            _VERDICT,
+            "is_ours = stripe_id",
+            "if self._skips: return Verdict.SKIP\n    is_ours = stripe_id",
+        ),
+    ),
+    "forget-what-export-found": _sabotage(
+        ["restoring", "state"], ["restore"], ("verify.ledger:remember_damage", None, "pass")
+    ),
+    "ignore-noskip": _sabotage(
+        ["restoring"],
+        ["restore"],
+        ("dispersal.files.stored_copies:StoredCopies.__init__", "= skip_known_pages", "= True"),
+    ),
+    # Status.
+    "excuse-the-last-commit-after-a-crash": _sabotage(
+        ["unplugging", "remounts"],
+        ["can_lose"],
+        (
+            "verify.status.health:_after_listing",
+            "space.measure(backend_set)",
+            "if volume.head_status.unfinished: damage.clear(volume.catalog.position.commit_id)",
+        ),
+    ),
+    "let-a-mount-answer-from-memory": _sabotage(
+        ["clones"],
+        ["can_lose"],
+        ("verify.status.health:_after_listing", "volume.survey(_LISTING_DEADLINE_S)", "True"),
+    ),
+    "hide-an-unfinished-change": _sabotage(
+        ["membership"], ["unfinished"], ("verify.status.health:_unfinished", None, "return None")
+    ),
+    "advise-replacing-an-unlisted-place": _sabotage(
+        ["advice"],
+        ["advice"],
+        ("verify.status.backend_states:_cause_of", "return Cause.UNLISTED", "return None"),
+    ),
+    # Liars.
+    "believe-any-label": _sabotage(
+        ["liars"],
+        ["forgery", "fork", "secrecy", "can_lose"],
+        ("dispersal.members.trust:Anchor.vouches_for", None, "return True"),
+    ),
+}
 
 
 def recorded_seeds():

@@ -19,7 +19,7 @@ from tests.simulation.ending import Ending
 from tests.simulation.hosts import Site
 from tests.simulation.liars import Liars
 from tests.simulation.operator import Operator
-from tests.simulation.oracles import Oracles, check_counts
+from tests.simulation.oracles import Oracles
 from tests.simulation.processes import Processes
 from tests.simulation.programs import Programs
 from tests.simulation.promises import Promises
@@ -28,8 +28,6 @@ from tests.simulation.restoring import Restoring
 from tests.simulation.twins import Twins
 from tests.simulation.volumes import SHAPES, new_volume, released_volume
 from tests.simulation.wire import Crash
-
-__all__ = ["Failure", "Plot", "check_counts", "run"]
 
 _LENGTHS = (12,) * 8 + (25,) * 6 + (50,) * 4 + (120, 300)
 _MAX_ADVICE = 25
@@ -46,7 +44,7 @@ _GROUPS = {
     "remounts": {"unmount": 2, "kill": 1, "sleep": 0.5},
     "two writers": {"take over": 1, "wake old writer": 1},
     "ailments": {"ail": 2, "recover": 2},
-    "unplugging": {"unplug": 3, "plug": 1.5},
+    "unplugging": {"unplug": 3, "plug": 1.5, "export": 0.5},
     "swapping": {"swap": 1.5},
     "foreign disks": {"foreign": 1, "plug": 1.5},
     "clones": {"clone": 1, "roll back": 1.5, "second copy": 0.4},
@@ -58,7 +56,7 @@ _GROUPS = {
     "few inodes": {"pour": 1.5},
     "cached listings": {"take over": 1},
     "state": {"delete state": 1, "put state back": 0.7, "garble state": 0.4, "fill state": 0.7},
-    "membership": {"add": 0.7, "remove": 1, "reshape": 0.7, "passphrase": 0.2},
+    "membership": {"add": 0.7, "remove": 1, "reshape": 0.7, "rebalance": 0.3, "passphrase": 0.2},
     "replacing": {"replace": 1.5},
     "advice": {"follow advice": 3, "repair": 0.7, "attach too few": 0.3},
     "liars": {"lie": 1.5, "stop lying": 0.7, "unplug": 1, "plug": 1, "unmount": 2, "export": 1},
@@ -192,6 +190,7 @@ class Story:
             "remove": operator.remove,
             "replace": operator.replace,
             "reshape": operator.reshape,
+            "rebalance": operator.rebalance,
             "passphrase": operator.change_passphrase,
             "attach too few": operator.attach_too_few,
             "ruin and restore": restoring.ruin_and_restore,
@@ -251,6 +250,7 @@ class Story:
         self._step("end", "everything is stopped and put right", ending.stop_everything)
         host = self._site.random.choice(self._site.hosts)
         with self._processes.calm():
+            self._step("end+", "a crash needs no repair", partial(ending.check_crashes, host))
             for number in range(_MAX_ADVICE):
                 advise = partial(ending.follow_advice_once, host)
                 if status := self._step(f"end+{number}", "follow advice", advise):

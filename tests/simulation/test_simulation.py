@@ -1,8 +1,11 @@
 import pytest
 
+from dispersal.base.layout import Layout
+from dispersal.catalog.view import ROOT
 from tests.simulation import sabotage, search
 from tests.simulation.story import Plot, run
 from tests.simulation.volumes import small_volumes
+from tests.support.volumes import Cluster, random_bytes, write_file
 
 BATCHES, BATCH, LONG_BATCH = 8, 16, 400
 # Where a change to the code has spoilt a recorded seed, this many others are tried.
@@ -27,6 +30,21 @@ def test_the_simulation_catches_a_broken_volume_and_names_the_seed(name):
     failure = search.catch(name, sabotage.recorded_seeds()[name], _TRIES)
     assert failure is not None, "find a new seed with: contrib/simulate --find-seeds"
     assert f"seed {failure.seed} failed" in str(failure)
+
+
+def test_a_commit_whose_record_landed_without_its_pages_is_not_adopted():
+    """Stories meet this too seldom. The record lies wholly in the last data fragment."""
+    cluster = Cluster(Layout("key", 3, 2))
+    volume = cluster.open(write=True)
+    write_file(volume, "f", random_bytes(4000))
+    volume.sync()
+    stripe = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed.stripe
+    volume.abandon()
+    assert stripe.record_offset >= 2 * stripe.payload_bytes
+    for index in (0, 1, 4):
+        del cluster.backends[stripe.placement[index]].objects[stripe.name(index)]
+    with cluster.open(write=True, take_over=True) as volume:
+        assert volume.catalog.live.lookup(ROOT, b"f") is None
 
 
 @pytest.mark.parametrize("seed", range(6))

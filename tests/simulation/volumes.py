@@ -42,6 +42,8 @@ _SMALL = {
     "dispersal.base.keys.SCRYPT_LOG_COST": 1,
     "dispersal.stripes.write._FRAGMENT_BYTES": 2 * PAGE,
     "dispersal.commits.committer.INLINE_BYTES": PAGE,
+    "dispersal.commits.checkpoint_writer._SMALL_BYTES": 1024,
+    "dispersal.catalog.saving.SAVE_COMMITS": 3,
     "dispersal.commits.packer.PARALLEL_STRIPES": 2,
     "dispersal.files.staging.START_BYTES": 8 * PAGE,
     "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,
