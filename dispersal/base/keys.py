@@ -58,11 +58,12 @@ def _spellings(passphrase: bytes) -> list[bytes]:
         text = passphrase.decode("utf-16" if is_utf16 else "utf-8")
     except UnicodeDecodeError:
         text = passphrase.decode("latin-1")
-    texts = (text, text.removeprefix("\ufeff").rstrip("\r\n"))
+    line = text.removeprefix("\ufeff").rstrip("\r\n")
+    texts = (text, line, line.rstrip())
     forms = [unicodedata.normalize(form, each) for each in texts for form in _UNICODE_FORMS]
     spellings = [passphrase, *(form.encode() for form in forms)]
     with contextlib.suppress(UnicodeEncodeError):
-        spellings.append(unicodedata.normalize("NFC", texts[1]).encode("latin-1"))
+        spellings.append(unicodedata.normalize("NFC", line).encode("latin-1"))
     return list(dict.fromkeys(spellings))
 
 

@@ -7,6 +7,7 @@ killed. So the caller waits for a parent that touches no disk, and that ends on 
 import contextlib
 import ctypes
 import os
+import select
 import signal
 import sys
 import time
@@ -56,7 +57,7 @@ def _end_like(child: int, heard: int) -> NoReturn:
     if said := os.read(heard, 1):
         deadline = time.monotonic() + _EXIT_PATIENCE_S
         while not os.waitpid(child, os.WNOHANG)[0] and time.monotonic() < deadline:
-            time.sleep(0.002)
+            select.select([], [], [], 0.002)
         os._exit(said[0])
     if (code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) < 0:
         _die_of(-code)

@@ -15,6 +15,7 @@ SPELLINGS = {
     "decomposed": unicodedata.normalize("NFD", WORDS).encode(),
     "mixed": "su\u0308ße Crème".encode(),
     "no-break space": "süße\u00a0Crème\n".encode(),
+    "trailing blanks": f"{WORDS} \n  \n".encode(),
     "latin-1": WORDS.encode("latin-1") + b"\n",
     "notepad": f"{WORDS}\r\n".encode("utf-8-sig"),
     "powershell": f"{WORDS}\r\n".encode("utf-16"),

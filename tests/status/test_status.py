@@ -130,6 +130,27 @@ def test_a_disk_that_lost_only_its_label_is_to_be_repaired(cluster):
     assert advise(look(cluster)).action is Action.REPAIR
 
 
+def test_repair_is_not_advised_onto_a_disk_without_room(cluster):
+    drop(backend := cluster.backends[0], "stripes/")
+    backend.capacity_bytes = sum(map(len, backend.objects.values())) + 1000
+    assert verdict(look(cluster)) == (State.DEGRADED, 1, Action.FREE_SPACE)
+
+
+def test_a_volume_that_refuses_writes_for_lack_of_room_says_so(cluster):
+    for backend in cluster.backends:
+        backend.capacity_bytes = sum(map(len, backend.objects.values())) + 50_000
+    assert advise(look(cluster)).action is Action.FREE_SPACE
+    with cluster.open(write=True) as volume:
+        status = health.of_mount(volume)
+    assert status.is_full and advise(status).action is Action.FREE_SPACE
+
+
+def test_a_commit_in_doubt_leaves_nothing_to_lose(cluster):
+    for backend in cluster.backends[:3]:
+        del backend.objects[max(name for name in backend.objects if name.startswith("commits/"))]
+    assert verdict(look(cluster)) == (State.READ_ONLY, 0, Action.ACCEPT_LOSS)
+
+
 def test_without_its_key_a_volume_is_not_called_healthy():
     cluster = Cluster(Layout("key", 2, 1))
     status = look(cluster, has_key=False)

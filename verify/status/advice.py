@@ -60,6 +60,8 @@ def advise(status: Status) -> Advice:
         return unfinished
     if damaged or status.state is State.DEGRADED:
         return Advice(Action.REPAIR)
+    if status.is_full:
+        return Advice(Action.FREE_SPACE)
     return Advice(Action.NOTHING if status.mounted else Action.MOUNT)
 
 
@@ -102,7 +104,11 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             lost = "  # it names what is lost" * (status.state is State.LOST)
             return f"strewfs verify {volume} --level full --repair{lost}"
         case Action.FREE_SPACE:
-            return f"strewfs gc {volume}  # after deleting files or snapshots"
+            larger = f"replace {volume} {url} LARGER" if backend else f"add {volume} BACKEND"
+            return (
+                f"strewfs gc {volume}  # after deleting files or snapshots; "
+                f"or: strewfs backend {larger}"
+            )
         case Action.ACCEPT_LOSS:
             return f"{mount} --accept-loss  # if no backend, or copy of one, has more"
         case Action.WAIT:

@@ -1,12 +1,14 @@
 """The part of a status that the backends alone decide: each one's state, and the volume's."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 
 from backends.protocol import Traffic
 from dispersal.algebra import kernel
 from dispersal.base.text import printable
 from dispersal.members import failure_domains, space
 from dispersal.members.backend_set import BackendSet
+from dispersal.members.damage import Damage
 from dispersal.members.member import Member
 from verify.ledger import Ledger
 from verify.status.record import BackendState, BackendStatus, Cause, State, Status
@@ -21,18 +23,21 @@ def has_just_returned(member: Member) -> bool:
 
 def describe(
     backend_set: BackendSet,
-    damaged: Mapping[int, int],
+    damage: Damage,
     ledger: Ledger,
     *,
     judge_writes: bool = True,
     judge_labels: bool = True,
 ) -> tuple[BackendStatus, ...]:
-    """`damaged` counts fragments by slot."""
+    lacking = defaultdict[int, list[int]](list)
+    for stripe in damage.stripes():
+        for index in damage.of(stripe.id):
+            lacking[stripe.placement[index]].append(stripe.fragment_bytes)
     described = []
     for member in backend_set.members:
         write_fault = member.write_fault * (judge_writes and not has_just_returned(member))
         label_fault = member.label_fault * judge_labels
-        state, problem = _state_of(member, write_fault, label_fault, damaged.get(member.slot, 0))
+        state, problem = _state_of(member, write_fault, label_fault, lacking[member.slot])
         traffic = member.backend.traffic if member.backend else Traffic()
         counts = ledger.counts(member.slot)
         described.append(
@@ -88,8 +93,9 @@ def summarise(backend_set: BackendSet, backends: Sequence[BackendStatus], spare:
 
 
 def _state_of(
-    member: Member, write_fault: str, label_fault: str, damaged: int
+    member: Member, write_fault: str, label_fault: str, lacking: Sequence[int]
 ) -> tuple[BackendState, str]:
+    """`lacking` has the size of each of its fragments that is missing or bad."""
     if member.fault or member.lagging:
         return BackendState.OFFLINE, member.fault or "does not answer"
     if write_fault and member.is_full:
@@ -97,8 +103,12 @@ def _state_of(
     # A backend that has lost its label takes no writes until repair gives it one.
     if write_fault and not label_fault:
         return BackendState.READ_ONLY, write_fault
-    if label_fault or damaged:
-        fragments = "1 fragment is" if damaged == 1 else f"{damaged} fragments are"
+    if label_fault or lacking:
+        fragments = "1 fragment is" if len(lacking) == 1 else f"{len(lacking)} fragments are"
+        room = member.space
+        if room and (room.free_objects == 0 or room.free_bytes < max(lacking, default=1)):
+            what = label_fault or f"{fragments} missing or bad"
+            return BackendState.FULL, f"{what}, and it has no room for the repair"
         return BackendState.DAMAGED, write_fault or label_fault or f"{fragments} missing or bad"
     return BackendState.ONLINE, ""
 

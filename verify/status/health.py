@@ -29,6 +29,7 @@ _RESUME = {
     "remove": Action.RESUME_REMOVE,
     "reshape": Action.RESUME_RESHAPE,
 }
+_FULL = "writes are refused for lack of room or inodes on the backends, or in the state directory"
 _PARTLY_LISTED = (
     "on a volume this large, only the newest fragments were listed; "
     "to look for older ones that are missing, run verify with --level signatures"
@@ -111,16 +112,18 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     ledger = read_ledger(directory)
     # A writer that has been replaced is refused by every backend, through no fault of theirs.
     is_ousted = writer is not None and bool(volume.admission.closed)
-    backends = backend_states.describe(
-        backend_set, damage.count_by_slot(), ledger, judge_writes=not is_ousted
-    )
+    backends = backend_states.describe(backend_set, damage, ledger, judge_writes=not is_ousted)
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
+    in_doubt = writer is None and bool(head.doubt or head.may_be_stale)
+    is_full = _is_full(volume)
     status = replace(
         status,
+        can_lose=0 if in_doubt else status.can_lose,
+        is_full=is_full,
         mounted=mounted,
         pid=os.getpid() if mounted else None,
         margins=tuple(Margin(*each) for each in margins.items()),
-        in_doubt=writer is None and bool(head.doubt or head.may_be_stale),
+        in_doubt=in_doubt,
         needs_remount=is_ousted,
         unfinished=_unfinished(volume),
         logical_bytes=catalog.logical_bytes,
@@ -128,7 +131,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
         snapshots=len(catalog.history.snapshots()),
         checks=ledger.as_json() | {"outlook": outlook(volume)} if directory else None,
         jobs=tuple(running_jobs(directory)),
-        warnings=(*map(printable, head.warnings), *status.warnings),
+        warnings=(*map(printable, head.warnings), *status.warnings, *[_FULL] * is_full),
     )
     refusal = head.doubt or "a later commit may lie on backends that are gone" * status.in_doubt
     if writer is not None:
@@ -156,6 +159,16 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     has_failed_read = any(damage.is_untrustworthy(stripe.id) for stripe in damage.stripes())
     bound = 0 if has_failed_read else max(0, full - unsure) if has_unlisted else full
     return min([bound, *margins])
+
+
+def _is_full(volume: Volume) -> bool:
+    if volume.writer is not None:
+        return volume.admission.room_bytes < volume.settings.page_bytes
+    objects = space.free_objects(volume.backend_set)
+    if objects is not None and objects <= space.RESERVE_OBJECTS:
+        return True
+    room_bytes = space.capacity(volume.backend_set).admissible_bytes
+    return room_bytes < volume.settings.page_bytes
 
 
 def _unfinished(volume: Volume) -> Advice | None:

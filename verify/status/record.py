@@ -107,7 +107,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     mountpoint: str | None = None
     pid: int | None = None
     kernel: str = ""
-    # Proven by what was looked at, and so 0 where the catalog could not be read.
+    # Proven by what was looked at, and so 0 where the catalog could not be read or is in doubt.
     can_lose: int
     # The smallest margin first. Empty where the catalog could not be read.
     margins: tuple[Margin, ...] = ()
@@ -116,6 +116,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     # What keeps the mount from writing may be over, and only a new mount can find that out.
     needs_remount: bool = False
     needs_key: bool = False
+    # Writes are refused for lack of room.
+    is_full: bool = False
     # What resumes a reshape, a removal or a replacement that has been begun.
     unfinished: Advice | None = None
     logical_bytes: int | None = None

@@ -14,6 +14,7 @@ from dispersal.local.jobs import running_jobs
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members import space
 from dispersal.members.backend_set import MEND_ACCESS, TooFewBackends
+from dispersal.members.damage import Damage
 from verify.ledger import read_ledger, remember_damage
 from verify.outages import OutageRecorder
 from verify.status import backend_states, health
@@ -45,7 +46,7 @@ def _of_labels(file: VolumeFile, options: Options, world: World, failure: str) -
         OutageRecorder(backend_set, History(directory, world.now_ns)).observe()
         # Without the key, a sound label cannot be told from a bad one.
         backends = backend_states.describe(
-            backend_set, {}, read_ledger(directory), judge_labels=file.secrecy != "key"
+            backend_set, Damage(), read_ledger(directory), judge_labels=file.secrecy != "key"
         )
         settings, online = backend_set.settings, len(backend_set.online())
         is_unreadable = failure or online < settings.backends_needed
