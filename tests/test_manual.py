@@ -17,7 +17,7 @@ PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 REFERENCE = (REPOSITORY / "docs/commands.md").read_text()
 TOURS = ["getting-started", "running"]
 # These need more than a directory to practise in, or are for scripts; they have tests of their own.
-NOT_TOURED = {"scrub", "passphrase", "sig", "put", "search", "node", "audit"}
+NOT_TOURED = {"scrub", "passphrase", "sig", "put", "search", "audit"}
 
 
 def shell_blocks(page):
