@@ -46,6 +46,7 @@ class Upload:
 
     def __init__(self) -> None:
         self.id = ""
+        self.is_checksummed = False
         self.is_cancelled = False
 
 
@@ -56,6 +57,7 @@ class StoreCheck:
         self._probe_lock = threading.Lock()  # Held while the store is probed.
         self._is_probed = False
         self._has_copied = False
+        self._needs_checksums = False
         self._open: set[Upload] = set()
 
     @contextlib.contextmanager
@@ -85,6 +87,13 @@ class StoreCheck:
             return self._download(name, uploaded)
         try:
             copied = _md5_in(self._copy(upload, name))
+            if not copied and not upload.is_checksummed:
+                # SeaweedFS hashes a large copy as a whole only for an upload that asks for
+                # checksums. Other stores may refuse copies into such an upload, so it comes second.
+                self._needs_checksums = True
+                self._bucket.retry(partial(self._abort, upload.id))
+                upload.id = ""
+                copied = _md5_in(self._copy(upload, name))
         except Failure as failure:
             if failure.kind in _REFUSALS:
                 raise Incapable(f"it refuses to copy parts: {failure}") from None
@@ -156,7 +165,9 @@ class StoreCheck:
         for _ in range(_RESTARTS):
             if upload.is_cancelled:
                 raise Failure(Kind.TRANSIENT, "it was closed during the check")
-            upload.id = upload.id or self._start()
+            if not upload.id:
+                upload.is_checksummed = self._needs_checksums
+                upload.id = self._start(checksummed=upload.is_checksummed)
             # Each copy takes the place of the one before.
             part: dict[str, Any] = {
                 "Key": self._key,
@@ -175,10 +186,11 @@ class StoreCheck:
                 upload.id = ""
         raise Incapable("its unfinished uploads keep vanishing")
 
-    def _start(self) -> str:
+    def _start(self, *, checksummed: bool) -> str:
+        options: dict[str, Any] = {"ChecksumAlgorithm": "SHA256"} if checksummed else {}
         try:
             answer = self._bucket.retry(
-                partial(self._bucket.call, "create_multipart_upload", Key=self._key)
+                partial(self._bucket.call, "create_multipart_upload", Key=self._key, **options)
             )
         except Failure as failure:
             if failure.kind in (*_REFUSALS, Kind.ABSENT):

@@ -42,13 +42,14 @@ def test_flipped_bit_is_found_with_nothing_downloaded_and_nothing_left(
     monkeypatch.setattr(bucket, "_FIRST_PAUSE_S", 0.0002)
     server = use_server(name)
     backend = labelled(S3Backend(server.url("ready", prefix)))
-    data = noise(SIZE, prefix)
-    backend.put(NAME, [noise(SIZE)])
+    size = (4 << 20) + 2000  # As a full fragment, which is two of SeaweedFS's chunks.
+    data = noise(size, prefix)
+    backend.put(NAME, [noise(size)])
     backend.put(OTHER, [data])
-    assert backend.check_in_store([NAME, OTHER, LABEL]) == [SIZE, SIZE, 7]
+    assert backend.check_in_store([NAME, OTHER, LABEL]) == [size, size, 7]
     server.flip_stored_bit(data[200_000:200_032])
     sound, rotten, missing = backend.check_in_store([NAME, OTHER, "stripes/abc/none"])
-    assert (sound, type(rotten), type(missing)) == (SIZE, Unreadable, Absent)
+    assert (sound, type(rotten), type(missing)) == (size, Unreadable, Absent)
     assert backend.traffic.bytes_read < 100
     assert uploads(server, "ready", prefix) == []
     assert names(backend, "") == [LABEL, NAME, OTHER]
