@@ -4,6 +4,7 @@ A write flows one way, and the parts are made in the opposite order, each from t
 content -> background stager -> committer -> stager -> packer.
 """
 
+import errno
 import logging
 import threading
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from dispersal.base.settings import Settings, public_place
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.image.image import Image
-from dispersal.commits.admission import WriteAdmission
+from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.committer import Committer
 from dispersal.commits.lease import Lease
 from dispersal.commits.packer import Packer
@@ -132,7 +133,15 @@ class Writer:
     def sync(self) -> None:
         if self.has_changes:
             self.wake()
-        self.committer.sync()
+        try:
+            self.committer.sync()
+        except Refused as refusal:
+            if refusal.errno != errno.ENOSPC:
+                raise
+            # A stripe that finds no room is given up only once its deleted files are taken apart.
+            for _ in self.content.purge_deleted(lambda: None):
+                pass
+            self.committer.sync()
         # Ids count the objects written, and a fast writer could use the last ones up unseen.
         left = space.free_objects(self._backend_set)
         used = self.committer.acknowledged - self._measured[0]

@@ -333,3 +333,20 @@ def test_a_copy_gets_its_own_state_directory_and_moved_disks_keep_theirs(tmp_pat
     for name in "abe":
         (tmp_path / name).rename(tmp_path / f"moved-{name}")
     assert at("moved-a", "moved-e") == original != at("c", "d")
+
+
+@pytest.mark.parametrize("size", [300_000, 6 * MIB])
+def test_deleting_what_did_not_fit_a_quota_that_we_cannot_see_makes_syncs_work(size):
+    cluster = filled()
+    for backend in cluster.backends:
+        backend.capacity_bytes = sum(map(len, backend.objects.values())) + 100_000
+        backend.space = lambda: None
+    with cluster.open(write=True) as volume:
+        write_file(volume, "large", random_bytes(size))
+        with pytest.raises(Refused) as refusal:
+            volume.sync()
+        assert refusal.value.errno == errno.ENOSPC
+        volume.tree.remove(ROOT, b"large", directory=False)
+        volume.sync()
+    with cluster.open() as volume:
+        assert (read_file(volume, "old"), read_file(volume, "large")) == (OLD, None)
