@@ -12,6 +12,7 @@ _OPTIONS = [
     "--headless",
     "--no-sandbox",  # Chromium has none for root.
     "--disable-gpu",
+    "--hide-scrollbars",
     "--disable-dev-shm-usage",
     "--disable-background-networking",
     "--disable-component-update",
