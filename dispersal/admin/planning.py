@@ -9,8 +9,8 @@ from math import comb, lcm
 from backends.protocol import StrewfsError
 from dispersal.base.layout import MAX_FRAGMENTS, Layout
 
-# A page's rows and index entries, in a volume of large files.
-CATALOG_BYTES_PER_PAGE = 128
+# As measured in the state directory, for a volume of large files; see docs/sizing.md.
+CATALOG_BYTES_PER_PAGE = 72
 
 
 @dataclass(frozen=True, slots=True)
