@@ -2,12 +2,18 @@
 
 import contextlib
 import threading
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from backends.protocol import StrewfsError
+from dispersal.assembly.loading import CatalogLost
+from dispersal.assembly.opening import RolledBack
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
+from dispersal.base.text import printable
 from dispersal.local.jobs import RunningJob
+from dispersal.members.backend_set import BackendSet
 from dispersal.upkeep.survey import survey
 from verify.batch_requests import BatchRequests
 from verify.ledger import LedgerFile, recall_damage
@@ -15,8 +21,9 @@ from verify.passes.inspection import Inspection, Method
 from verify.passes.one_pass import Pass, Scope
 from verify.passes.recorder import Recorder
 from verify.passes.tally import Tally
+from verify.repair.homing import bring_home
 from verify.repair.stripe_repairer import StripeRepairer
-from verify.report import ALL_LEVELS, Report
+from verify.report import ALL_LEVELS, CATALOG, ROOT, Finding, Report
 
 
 def verify(
@@ -34,6 +41,43 @@ def verify(
         while one.step() is not None:
             pass
         return one.finish()
+
+
+def open_and_verify(
+    open_volume: Callable[[], contextlib.AbstractContextManager[Volume]],
+    open_backends: Callable[[], BackendSet],
+    level: str,
+    *,
+    repair: bool,
+    progress: Progress = no_progress,
+) -> Report:
+    """Also for a volume whose catalog is lost, or whose commits lie on the wrong backends."""
+    homed: list[Finding] = []
+    try:
+        with open_volume() as volume:
+            homed = bring_home(volume.backend_set, volume.catalog) if repair else []
+            if not homed:
+                return verify(volume, level, repair=repair, progress=progress)
+    except (CatalogLost, RolledBack) as error:
+        if repair:
+            with contextlib.closing(open_backends()) as backend_set:
+                homed = bring_home(backend_set, None)
+        if not homed:
+            return _without_catalog(error, level)
+    try:
+        with open_volume() as volume:
+            report = verify(volume, level, repair=repair, progress=progress)
+    except (CatalogLost, RolledBack) as error:
+        report = _without_catalog(error, level)
+    return replace(report, damaged=(*homed, *report.damaged))
+
+
+def _without_catalog(error: StrewfsError, level: str) -> Report:
+    """That is damage, and no failure to run: without the catalog every file is lost."""
+    if not isinstance(error, CatalogLost):
+        raise error
+    found = Finding("", CATALOG, printable(str(error)))
+    return Report(level, 0, error.bytes_read, 0.0, (found,), files_lost=(ROOT,))
 
 
 def lost_files(volume: Volume, progress: Progress = no_progress) -> tuple[str, ...]:

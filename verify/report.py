@@ -22,6 +22,8 @@ CLEAN, REPAIRED, DAMAGED, NOT_CHECKED = 0, 1, 4, 8
 
 # In place of an object's name: all that a backend holds, its label, and the catalog's content.
 EVERYTHING, LABEL, CATALOG = "*", "label", "catalog"
+# In place of the lost files, where the catalog cannot even name them.
+ROOT = "/"
 WRONG_ANSWER = "answers challenges wrongly"
 
 

@@ -3,12 +3,17 @@
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import click
 
 from dispersal.base.text import printable, size_text
 from strewfs._cli.options import example, json_option, key_file_option, rate_option, volume_argument
-from verify.report import ALL_LEVELS, CATALOG, EVERYTHING, Finding, Report
+from verify.report import ALL_LEVELS, CATALOG, EVERYTHING, ROOT, Finding, Report
+
+if TYPE_CHECKING:
+    from dispersal.members.backend_set import BackendSet
 
 _SHOWN = 10
 
@@ -37,22 +42,29 @@ def verify(
     Exits with 0 if all is well, 1 if all damage was repaired, 4 if damage is left, 8 if it
     could not run, 16 for wrong usage and 32 when cancelled.
     """
-    from dispersal.assembly.loading import CatalogLost
     from strewfs._cli import access, output
-    from verify import check
+    from verify.check import open_and_verify
 
-    try:
-        with access.reading(name, key_file, rate) as volume, output.progress_bar() as progress:
-            report = check.verify(volume, level, repair=repair, progress=progress)
-    except CatalogLost as error:
-        # That is damage, and no failure to run: without the catalog every file is lost.
-        found = Finding("", CATALOG, printable(str(error)))
-        report = Report(level, 0, error.bytes_read, 0.0, (found,), files_lost=("/",))
-        if not as_json:
-            output.say(f"Damaged: {found.problem}.")
-            raise click.exceptions.Exit(report.exit_code) from None
+    with output.progress_bar() as progress:
+        report = open_and_verify(
+            partial(access.reading, name, key_file, rate),
+            partial(_open_backends, name, key_file, rate),
+            level,
+            repair=repair,
+            progress=progress,
+        )
     show(report, name, as_json)
     raise click.exceptions.Exit(report.exit_code)
+
+
+def _open_backends(name: str, key_file: str | None, rate: int | None) -> "BackendSet":
+    from dispersal.assembly.opening import open_backends
+    from dispersal.assembly.options import Options
+    from strewfs._cli import access, passphrase
+
+    backend_set = open_backends(access.find(name)[1], Options(), access.limited_world(rate))
+    backend_set.unlock(partial(passphrase.obtain, key_file))
+    return backend_set
 
 
 def show(report: Report, name: str, as_json: bool) -> None:
@@ -60,6 +72,8 @@ def show(report: Report, name: str, as_json: bool) -> None:
 
     if as_json:
         output.print_json(report.as_json())
+    elif report.files_lost == (ROOT,):
+        output.say(f"Damaged: {report.damaged[-1].problem}.")
     else:
         output.say("\n".join(_lines(report, printable(shlex.quote(name)))))
 

@@ -156,6 +156,17 @@ def test_answers_stop_at_a_sixteenth_of_a_fragment_even_across_restarts(rig):
     assert ask(rig.backends[0]).faults == []
 
 
+@pytest.mark.parametrize("layout", [Layout("none", 4, 2), Layout("none", 1, 5)], ids=str)
+def test_all_answers_together_reveal_the_share_that_the_manual_states(rig, layout):
+    """A sixteenth of each fragment, which is (k+m)/16k of the data."""
+    stripe, told_bytes = make(0, 1024, layout).plant(rig.stores).stripe, 0
+    for index, slot in enumerate(stripe.placement):
+        question = Question.of(os.urandom(16), False, None, [Group(index, False, [stripe.id])])
+        while not rig.auditors[slot].compute("challenge", question, Answer, 30).faults:
+            told_bytes += 16
+    assert told_bytes / (1024 * layout.k) == layout.width / (16 * layout.k)
+
+
 def test_each_mention_of_a_fragment_is_charged(rig):
     make(0, 1024).plant(rig.stores)
     assert len(ask(rig.auditors[0], [0] * 5).faults) == 5

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder
 from dispersal.fragments.fragment import CELL_BYTES, pack_front
+from tests.algebra.collision import colliding
 from tests.support.volumes import DEFAULT, Cluster, random_bytes, read_file, write_file
 from verify.check import verify
 
@@ -45,6 +46,11 @@ class Target:
     def lie(self, index, row=0, skip=5):
         """Change the payload, and rewrite the checksums and signatures to match."""
         payload = flipped(self.payload(index), row * CELL_BYTES + skip)
+        self.set(index, pack_front(self.coder.header(index), payload) + payload)
+
+    def collide(self, index):
+        """Change the first cell so that its signature stays, and rewrite the checksums."""
+        payload = colliding(self.payload(index))
         self.set(index, pack_front(self.coder.header(index), payload) + payload)
 
     def recode(self, indices):

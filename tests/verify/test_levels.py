@@ -63,6 +63,7 @@ HARMS = {
     "fragment of another volume": lambda t, i: t.set(i, scene()[3].get(i)),
     "parity computed from other data": parity_of_other_data,
     "payload, checksums and signatures all rewritten": lambda t, i: t.lie(i),
+    "payload changed by a crafted signature collision": lambda t, i: t.collide(i),
     "backend restored from an old copy": from_old_copy,
     "read error on the whole fragment": lambda t, i: t.backend(i).unreadable.add(t.stripe.name(i)),
 }

@@ -1,6 +1,7 @@
 """From damaged stripes and lost pages to the paths of files, in snapshots too."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import contextlib
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain, islice
 
 from dispersal.base.text import path_text
@@ -12,9 +13,19 @@ _BATCH_PAGES = 200_000
 
 
 def affected_files(
-    catalog: Catalog, weakened: Iterable[int], lost_pages: Mapping[int, Iterable[int]]
+    catalog: Catalog, weakened: Collection[int], lost_pages: Mapping[int, Iterable[int]]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The files at risk and the files lost, given stripe ids and page ids by stripe."""
+    if not (weakened or lost_pages):
+        return (), ()
+    # In a copy, so that a mount need not wait for its catalog meanwhile.
+    with contextlib.closing(catalog.database.copy()) as database:
+        return _affected_in(Catalog(database), weakened, lost_pages)
+
+
+def _affected_in(
+    catalog: Catalog, weakened: Collection[int], lost_pages: Mapping[int, Iterable[int]]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     # A page that cleaning has since moved out of its stripe is not lost.
     gone = (_live(catalog, each).intersection(ids) for each, ids in lost_pages.items())
     lost = _paths(catalog, chain.from_iterable(gone))

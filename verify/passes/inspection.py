@@ -1,7 +1,7 @@
 """A first look at each stripe, and a second look and repair where that is due."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -86,7 +86,10 @@ class Inspection:
         return (row for row in rows if not self._is_pending(row.keyed.stripe.id))
 
     def look(
-        self, rows: Sequence[StripeRow], advance: Callable[[int], None] = lambda stored_bytes: None
+        self,
+        rows: Sequence[StripeRow],
+        advance: Callable[[int], None],
+        with_strays: Container[int] = (),
     ) -> None:
         """What looks wrong, or is already noted as damage, waits for `recheck_suspects`."""
         verdicts: Iterable[Verdict]
@@ -97,7 +100,7 @@ class Inspection:
             verdicts = self._first_look.at(self._method.level, subjects)
         cleared = []
         for verdict in verdicts:
-            if verdict.is_suspect or self._is_noted(verdict):
+            if verdict.is_suspect or self._is_noted(verdict) or verdict.stripe.id in with_strays:
                 self._suspects[verdict.stripe.id] = verdict
             else:
                 cleared.append(verdict)

@@ -65,11 +65,14 @@ def find_leftovers(storage: Storage, members: Sequence[Member], stop: threading.
 
 
 def list_fragments(
-    requests: BatchRequests, members: Sequence[Member], take: Callable[[Member, Entry], None]
+    requests: BatchRequests,
+    members: Sequence[Member],
+    take: Callable[[Member, Entry], None],
+    prefixes: Sequence[str] = (fragment.STRIPE_PREFIX, fragment.COMMIT_PREFIX),
 ) -> dict[Member, BackendError]:
     """Hands over each entry, holding only a page for each backend. Returns the failures."""
     errors: dict[Member, BackendError] = {}
-    for prefix in (fragment.STRIPE_PREFIX, fragment.COMMIT_PREFIX):
+    for prefix in prefixes:
         afters = {member: "" for member in members if member not in errors}
         while afters:
             calls = [(member, partial(_page, prefix, after)) for member, after in afters.items()]

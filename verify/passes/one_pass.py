@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
+from dispersal.base.text import printable
 from dispersal.catalog.consistency import newest_stripe_id
 from dispersal.catalog.storage import StripeRow
 from dispersal.fragments.fragment import CELL_BYTES, Stripe
@@ -120,7 +121,7 @@ class Pass:
         batch, cost_bytes = next(self._batches, ([], 0))
         if not batch:
             return None
-        self._inspection.look(batch, self._advance)
+        self._inspection.look(batch, self._advance, self._strays())
         if self._scope.is_background or self._inspection.suspect_count >= MAX_SUSPECTS:
             self._recheck()
         self._cursor = replace(
@@ -140,7 +141,7 @@ class Pass:
         if self._leftovers is not None:
             tally.note(*self._leftovers.result().notes(self._repairs))
         self._recheck()
-        tally.note(*self._inspection.notes())
+        tally.note(*self._inspection.notes(), *map(printable, volume.head_status.warnings))
         cursor = replace(self._cursor, has_gaps=self._cursor.has_gaps or tally.has_gaps)
         with self._ledger.edit() as ledger:
             track = ledger.track(scope.shard, self._now_s())

@@ -49,8 +49,9 @@ def check_catalog(volume: Volume) -> Iterator[Finding]:
     is_denied = any(member.is_denied for member in volume.backend_set.members)
     if volume.head_status.doubt and not is_denied and not catch_up(volume):
         yield Finding("", CATALOG, printable(volume.head_status.doubt))
-    for problem in consistency.problems(catalog.database):
-        yield Finding("", CATALOG, f"contradicts itself: {problem}")
+    with contextlib.closing(catalog.database.copy()) as database:
+        problems = list(consistency.problems(database))
+    yield from (Finding("", CATALOG, f"contradicts itself: {problem}") for problem in problems)
     with catalog.lock:
         anchors = {"newest commit": catalog.position.commit_id}
         kept = catalog.checkpoint.kept if catalog.checkpoint else ()

@@ -72,9 +72,9 @@ class Tally:
         self._covered_bytes += verdict.covered_bytes * len(covered)
         self._agreements[verdict.agreement] += 1
         self._recovered += len(verdict.recovered)
-        self.has_gaps |= len(covered | verdict.repaired) < held and bool(
-            away or verdict.wrong_answers or (verdict.covered_bytes and not verdict.is_suspect)
-        )
+        # Known damage is no gap, since it is remembered and reported until it is repaired.
+        is_partly_covered = verdict.covered_bytes > 0 and len(covered | {*verdict.faults}) < held
+        self.has_gaps |= bool(away or verdict.wrong_answers or is_partly_covered)
         findings = list(self._findings_of(verdict))
         for finding in findings:
             if len(self._damaged) < MAX_FINDINGS:
@@ -82,8 +82,7 @@ class Tally:
             else:
                 self._unlisted[finding.backend, finding.repaired] += 1
         self._unseen.update((stripe.placement[index], reason) for index, reason in away.items())
-        seen = stripe.layout.width - len(verdict.away.keys() | verdict.faults.keys())
-        self._uncompared += seen <= stripe.layout.needed and not verdict.examined
+        self._uncompared += verdict.margin == 0 and not verdict.examined
         if Fault.UNANSWERED in away.values() or not all(each.repaired for each in findings):
             self._weakened.append(stripe.id)
         if verdict.lost_pages:
@@ -92,7 +91,7 @@ class Tally:
     def report(
         self, level: str, repair: bool, sampling: Sampling | None, name_files: bool = True
     ) -> Report:
-        """Naming files reads every signature map, which a mount would have to wait for."""
+        """Naming files at risk reads every signature map, which is too much for a mount."""
         volume = self._volume
         at_risk, lost = affected_files(
             volume.catalog, self._weakened if name_files else (), self._lost_pages

@@ -1,6 +1,6 @@
 """Replacing the fragments that an examination has proven bad."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -28,6 +28,7 @@ from verify.stripes.examiner import Examination
 from verify.stripes.verdict import Verdict
 
 _NO_DIGESTS = "its digests are in a manifest that cannot be read"
+_UNPROVEN = "another backend holds a copy, which nothing proves to be right"
 _STILL_USEFUL = "it is kept, since the stripe that it belongs to may need it"
 
 
@@ -48,7 +49,7 @@ class StripeRepairer:
         if found.faults and not examination.has_digests:
             return _hindered(found, dict.fromkeys(found.faults, _NO_DIGESTS))
         if found.faults:
-            found = self._replace_faulty(examination)
+            found = self._replace_faulty(examination, strays.keys())
         is_whole = not found.away and found.repaired == found.faults.keys()
         if strays and is_whole and examination.has_digests and examination.diagnosis.is_settled:
             names = [(member, found.stripe.name(index)) for index, member in strays.items()]
@@ -56,12 +57,14 @@ class StripeRepairer:
         brought = found.repaired.intersection(strays)
         return found.remarking({i: printable(f" (it lay on {strays[i].url})") for i in brought})
 
-    def _replace_faulty(self, examination: Examination) -> Verdict:
+    def _replace_faulty(self, examination: Examination, strayed: Collection[int]) -> Verdict:
         found, copies = examination.verdict, examination.copies
         coder, holders = examination.subject.coder, examination.subject.holders
         shares = _all_shares(coder, examination.diagnosis)
         wanted = [i for i, fault in found.faults.items() if fault != Fault.TOO_NEW and i in shares]
         obstacles = {i: why for i in wanted if (why := self._obstacle(holders[i], copies[i]))}
+        if not examination.diagnosis.is_settled:
+            obstacles |= dict.fromkeys(set(wanted).intersection(strayed), _UNPROVEN)
         wanted = [index for index in wanted if index not in obstacles]
         proof = b""
         if len(shares) == coder.code.width and any(computes(holders[i]) for i in wanted):

@@ -80,7 +80,7 @@ class ScrubPass:
 
 
 class Scrubber:
-    """On a writer's volume it leaves out all that would hold the catalog's lock for long."""
+    """On a writer's volume it leaves out all that reads the whole catalog."""
 
     def __init__(
         self,
@@ -137,7 +137,9 @@ class Scrubber:
             meter = Meter(level, limits, nodes, track, self._now_s())
             if not meter.charge(dict.fromkeys(limits, budget.OPENING)):
                 return None
-            if {member.slot for member in asked} & schedule.rationed and level not in track.cursors:
+            # A look at the tables after an outage must not put off the pass that is due.
+            begins_anew = level not in track.cursors and (on_budget or level != "signatures")
+            if begins_anew and schedule.rationed.intersection(member.slot for member in asked):
                 track.rationed_s = self._now_s()
         structure.catch_up(volume)
         # The service's first report counts the opening too.
