@@ -2,6 +2,7 @@
 
 from dispersal.local.history import History
 from dispersal.members.backend_set import BackendSet
+from dispersal.members.member import Member
 
 
 class OutageRecorder:
@@ -22,4 +23,11 @@ class OutageRecorder:
                 self._history.went_away(member.slot, member.url, member.fault)
             elif not member.fault and member.slot in self._away:
                 self._away.remove(member.slot)
-                self._history.came_back(member.slot, member.url)
+                if not is_being_rebuilt(self._backend_set, member):
+                    self._history.came_back(member.slot, member.url)
+
+
+def is_being_rebuilt(backend_set: BackendSet, member: Member) -> bool:
+    """It has taken the slot of another, and what it lacks is not its fault."""
+    arrival = backend_set.arrival_at(member.url)
+    return arrival is not None and arrival.stage != "done"

@@ -98,10 +98,10 @@ class Report:
         """For the log and the history. Names no file."""
         text = (
             f"checked {size_text(self.stored_bytes)} at level {self.level}, reading "
-            f"{size_text(self.bytes_read)}: {len(self.damaged)} findings, of which "
-            f"{len(self.unrepaired)} are left"
+            f"{size_text(self.bytes_read)}: faults found {len(self.damaged)}, "
+            f"left {len(self.unrepaired)}"
         )
-        return text + (f"; {len(self.denied)} backends refused access" if self.denied else "")
+        return text + (f"; access denied by {len(self.denied)}" if self.denied else "")
 
     def as_json(self) -> dict[str, Any]:
         fields = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}

@@ -32,12 +32,12 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, 
 def _endpoint(
     ctx: click.Context, param: click.Parameter, text: str | None
 ) -> tuple[str, int] | None:
-    if text is None:
-        return None
-    match = re.fullmatch(r"\[?([^\[\]]+?)\]?:([0-9]{1,5})", text)
-    if match is None or int(match[2]) > 65535:
-        raise click.BadParameter("write HOST:PORT, such as 127.0.0.1:9420")
-    return match[1], int(match[2])
+    from fsmount.daemon.mount_options import parse_endpoint
+
+    try:
+        return None if text is None else parse_endpoint(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 @click.command(

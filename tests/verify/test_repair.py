@@ -256,7 +256,8 @@ def test_a_checkpoint_is_not_repaired_without_its_digests(tmp_path):
     with cluster.open(write=True) as volume:
         volume.writer.cleaner.collect()
     found = targets(cluster, Kind.CHECKPOINT)
-    next(each for each in found if each.stripe.record_bytes).remove(0, 1, 2)
+    for manifest in (each for each in found if each.stripe.record_bytes):
+        manifest.remove(0, 1, 2)
     next(each for each in found if not each.stripe.record_bytes).recode([4, 5])
     before, report = contents(cluster), check(cluster, repair=True)
     assert any("part of the catalog" in finding.problem for finding in report.unrepaired)

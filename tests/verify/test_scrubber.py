@@ -7,7 +7,8 @@ import trio
 from dispersal.base.world import Threads
 from dispersal.catalog.storage import Kind
 from dispersal.local.history import History
-from dispersal.local.jobs import running_jobs
+from dispersal.local.jobs import RunningJob, running_jobs
+from dispersal.members.label import Arrival
 from tests.support.volumes import random_bytes, read_file, write_file
 from tests.verify.clock import Clock, scrub
 from tests.verify.harm import check, contents, filled, named, targets
@@ -267,3 +268,21 @@ def test_a_failing_pass_is_tried_again_and_ends_no_task(monkeypatch):
     with cluster.open() as volume:
         clock.serve(volume, plan, 100)
     assert passes == [60]
+
+
+def test_the_healer_leaves_a_new_backend_to_a_running_replace_and_books_nothing(
+    tmp_path, monkeypatch
+):
+    cluster = filled(state=tmp_path)
+    target = targets(cluster)[0]
+    target.remove(0)
+    arrivals = {target.backend(0).url: Arrival("rebuilding", "old")}
+    with cluster.open() as volume:
+        monkeypatch.setattr(volume.backend_set, "arrival_at", arrivals.get)
+        volume.damage.note(target.stripe, [0])
+        worker = Scrubber(volume)
+        with RunningJob(tmp_path, "rebuild") as job:
+            job("repairing", 0, 1)
+            assert not heals(worker)
+        assert heals(worker)
+    assert read_ledger(tmp_path).backends == {}

@@ -9,21 +9,17 @@ from dispersal.local.history import History
 from dispersal.members.member import Member
 from verify.fragments.fault import Fault
 from verify.ledger import DamageRecord, LedgerFile
+from verify.outages import is_being_rebuilt
 from verify.passes.tally import Tally
 from verify.report import Finding
 from verify.stripes.verdict import Verdict
 
 
 class Recorder:
-    """What is written to `new_slot` is a rebuild, and does not count against its backend."""
-
-    def __init__(
-        self, volume: Volume, tally: Tally, ledger: LedgerFile, new_slot: int | None = None
-    ) -> None:
+    def __init__(self, volume: Volume, tally: Tally, ledger: LedgerFile) -> None:
         self._volume = volume
         self._tally = tally
         self._ledger = ledger
-        self._new_slot = new_slot
         self._history = History(volume.state.directory, volume.world.now_ns)
 
     def labels(self, findings: Iterable[tuple[Member, Finding]]) -> None:
@@ -91,7 +87,7 @@ class Recorder:
         for verdict in verdicts:
             slots = verdict.stripe.placement
             for index, fault in verdict.faults.items():
-                if index in verdict.repaired and slots[index] != self._new_slot:
+                if index in verdict.repaired:
                     repairs[slots[index]].append(f"a fragment {fault.problem}")
                 if fault == Fault.LIE and index not in verdict.wrong_answers:
                     wrong[slots[index]].append(f"a fragment {fault.problem}")
@@ -102,6 +98,10 @@ class Recorder:
         self._count(repairs, wrong)
 
     def _count(self, repairs: dict[int, list[str]], wrong: dict[int, list[str]]) -> None:
+        backend_set = self._volume.backend_set
+        for member in backend_set.members if repairs else ():
+            if is_being_rebuilt(backend_set, member):
+                repairs.pop(member.slot, None)
         if not (repairs or wrong):
             return
         with self._ledger.edit() as ledger:
@@ -109,7 +109,7 @@ class Recorder:
                 ledger.counts(slot).repaired += len(problems)
             for slot, problems in wrong.items():
                 ledger.counts(slot).wrong_answers += len(problems)
-        by_slot, history = self._volume.backend_set.by_slot, self._history
+        by_slot, history = backend_set.by_slot, self._history
         for tell, told in ((history.repaired, repairs), (history.answered_wrongly, wrong)):
             for slot in told.keys() & by_slot.keys():
                 tell(slot, by_slot[slot].url, len(told[slot]), told[slot][0])

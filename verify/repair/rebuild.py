@@ -41,7 +41,7 @@ def rebuild_backend(
         method,
         requests,
         StripeRepairer(volume.damage, requests),
-        Recorder(volume, tally, file, new.slot),
+        Recorder(volume, tally, file),
     )
     rows, meter = _Rows(inspection, new.slot), _Meter(volume, progress)
     for some in (rows.of_catalog, rows.of_data, *[rows.newer] * _LATER_ROUNDS):

@@ -6,10 +6,11 @@ from itertools import islice
 
 from dispersal.assembly.volume import Volume
 from dispersal.fragments.fragment import Stripe
-from dispersal.local.jobs import RunningJob
+from dispersal.local.jobs import RunningJob, running_jobs
 from dispersal.members.member import Member
 from verify.batch_requests import BatchRequests
 from verify.ledger import LedgerFile, ledger_version, recall_damage
+from verify.outages import is_being_rebuilt
 from verify.passes import structure
 from verify.passes.inspection import Inspection, Method
 from verify.passes.recorder import Recorder
@@ -125,7 +126,12 @@ class Healer:
     def _ready_members(self) -> frozenset[Member]:
         """Repair needs no lease, but a writer knows best whether a backend takes writes."""
         backend_set = self._volume.backend_set
-        return frozenset(backend_set.writable() if self._volume.writer else backend_set.online())
+        ready = frozenset(backend_set.writable() if self._volume.writer else backend_set.online())
+        # A running `backend replace` fills its backend at the rate that it was given.
+        new = {member for member in ready if is_being_rebuilt(backend_set, member)}
+        if new and any(job.task == "rebuild" for job in running_jobs(self._volume.state.directory)):
+            return ready - new
+        return ready
 
     def _is_due(self, stripe: Stripe, now: float) -> bool:
         damage, by_slot = self._volume.damage, self._volume.backend_set.by_slot
