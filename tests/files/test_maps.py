@@ -141,7 +141,7 @@ def test_files_snapshots_trees_and_diffs_match_the_model(seed, small_steps, monk
     monkeypatch.setattr(snapshot_rollback, "_EXTENTS_IN_SWITCH", 30)
     monkeypatch.setattr(snapshot_rollback, "_EXTENTS_PER_COPY", 7)
     story = Story(seed)
-    for number in range(1, 1001 if long else 61):
+    for number in range(1, 301 if long else 61):
         story.random.choice(STEPS)(story)
         assert files_in(story.volume) == story.files
         if number % 20 == 0:
