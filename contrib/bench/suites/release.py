@@ -1,8 +1,10 @@
 """This checkout beside another one, which $STREWFS_BENCH_RELEASE names, on small files."""
 
 import os
+import sys
 from pathlib import Path
 
+from contrib.bench import machine
 from contrib.bench.model import Bench, Suite, Target, Workload
 from contrib.bench.systems.base import Missing
 from contrib.bench.systems.strewfs import Strewfs
@@ -21,6 +23,11 @@ class Release(Strewfs):
         super().__init__(bench, folder)
         # Without a safe path, `python -m` would take the packages in the working directory.
         self.environment |= {"PYTHONPATH": str(checkout), "PYTHONSAFEPATH": "1"}
+        # The spelling that every release has. For a missing module, Python would take ours.
+        self.launcher = [sys.executable, "-m", "fsmount"]
+
+    def run(self, *arguments: object) -> str:
+        return machine.run(*self.launcher, *arguments, env=self.environment)
 
 
 class PlainTrio(Strewfs):
