@@ -113,7 +113,7 @@ class _Session:
                 try:
                     await stage()
                 except Exception as error:
-                    failure = failure or error
+                    failure = failure or _unwrapped(error)
             await self._control.say_farewell(_as_text(failure))
             lifetime.cancel_scope.cancel()
         return failure
@@ -213,6 +213,12 @@ class _Session:
                 volume.sync()
             return True
         return False
+
+
+def _unwrapped(error: Exception) -> Exception:
+    while isinstance(error, ExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
 
 
 def _as_text(failure: Exception | None) -> str:

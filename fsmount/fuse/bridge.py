@@ -99,9 +99,17 @@ class Bridge:
                 futures = pending.futures
             self._activity.note_backend_wait()
             for future in futures:
-                loaded.update(await self.wait(handler.__name__, future))
+                loaded.update(await self._wait(handler.__name__, future))
 
-    async def wait(self, name: str, future: Future[T]) -> T:
+    async def in_thread(self, name: str, runner: Runner, work: Callable[[], T]) -> T:
+        """For work that takes the lock by itself, and waits for backends in between."""
+        try:
+            future = runner.submit(work)
+        except RuntimeError as error:
+            raise _as_errno(name, error) from None
+        return await self._wait(name, future)
+
+    async def _wait(self, name: str, future: Future[T]) -> T:
         try:
             return await self._result_of(future)
         except Exception as error:

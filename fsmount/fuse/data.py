@@ -87,7 +87,7 @@ class DataRequests:
             raise FUSEError(refusal.errno)
 
     async def sync(self) -> None:
-        await self._bridge.wait("fsync", self._syncs.submit(self._volume.sync))
+        await self._bridge.in_thread("fsync", self._syncs, self._volume.sync)
 
     def _write(self, ino: int, offset: int, data: bytes, loaded: Loaded) -> None:
         self._ctimes.before_write(ino)

@@ -70,7 +70,7 @@ class MetadataRequests:
         # Other files may share the disks, so the size is what we hold plus what still fits.
         layout = self._volume.settings.layout
         used = self._volume.catalog.storage.stored_bytes() * layout.k // layout.width
-        free = min(capacity.free_bytes, self._volume.admission.room_bytes)
+        free = max(0, min(capacity.free_bytes, self._volume.admission.room_bytes))
         result.f_blocks = (used + free) // _BLOCK_BYTES
         result.f_bfree = result.f_bavail = free // _BLOCK_BYTES
         result.f_namemax = MAX_NAME_BYTES

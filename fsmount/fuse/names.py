@@ -69,8 +69,9 @@ class NameRequests:
             raise FUSEError(errno.EINVAL)
         elif not flags and (expected := conditional.expected_signature(name)):
             with self._handles.recording_writers() as written:
-                signing = self._signing.submit(lambda: self._sign(new_parent, new_name))
-                signed, signature = await self._bridge.wait("rename", signing)
+                signed, signature = await self._bridge.in_thread(
+                    "rename", self._signing, lambda: self._sign(new_parent, new_name)
+                )
                 if signature != expected:
                     raise FUSEError(conditional.CHANGED)
                 await self._bridge.call(self._rename_if_unchanged, move, signed, written)

@@ -1,5 +1,6 @@
 """The one object that pyfuse3 calls: every request that the mount answers, and who answers it."""
 
+import contextlib
 import errno
 import stat
 from collections.abc import Callable, Sequence
@@ -68,7 +69,9 @@ class Operations(pyfuse3.Operations):
         return await self._call(self._names.lookup, parent, name)
 
     async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
-        await self._call(self._names.forget, counts)
+        # There is no reply that could carry an error, and the bridge has logged it.
+        with contextlib.suppress(FUSEError):
+            await self._call(self._names.forget, counts)
 
     async def link(
         self, node: int, parent: int, name: bytes, ctx: RequestContext

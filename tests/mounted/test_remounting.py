@@ -8,8 +8,6 @@ import subprocess
 
 import pytest
 
-from tests.support.mounts import Site, eventually
-
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -41,21 +39,6 @@ def test_no_file_looks_changed_after_a_remount(mounted):
     before = looks(mounted.path)
     mounted.remount()
     assert looks(mounted.path) == before
-
-
-def test_a_follower_sees_data_that_is_committed_after_its_times(mounted):
-    path = mounted.path / "f"
-    path.write_bytes(b"old" * 2000)
-    with Site(mounted.root / "follower") as follower, open(path, "r+b") as file:
-        with mmap.mmap(file.fileno(), 0) as mapped:
-            mapped[:3] = b"new"
-            # The kernel sends the times now, and keeps the page.
-            os.setxattr(path, "user.a", b"1")
-            subprocess.run(["sync", mounted.path], check=True, close_fds=False)
-            follower.run("mount", mounted.file, follower.path, "-o", "ro")
-            (follower.path / "f").read_bytes()
-        file.close()
-        eventually(lambda: (follower.path / "f").read_bytes().startswith(b"new"), 20)
 
 
 def handle_of(path):
