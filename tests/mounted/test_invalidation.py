@@ -15,12 +15,14 @@ from tests.support.volumes import Cluster, random_bytes, write_file
 def test_a_write_that_leaves_size_and_times_alone_still_drops_the_cache(monkeypatch, has_new_map):
     cluster, dropped = Cluster(), []
     monkeypatch.setattr(pyfuse3, "invalidate_inode", dropped.append)
+    # A file that is written anew gets a new map if its old one is too long to clear at once.
+    monkeypatch.setattr("dispersal.files.content.STEP_ROWS", 2)
     with cluster.open(write=True) as writer:
         write_file(writer, "other", b"other")
         if has_new_map:
-            write_file(writer, "f", random_bytes(9 << 20))
+            write_file(writer, "f", random_bytes(1 << 20))
             writer.sync()
-        write_file(writer, "f", b"old")
+        write_file(writer, "f", b"old" * 300_000)
         writer.sync()
         with cluster.open() as follower:
             view = follower.catalog.live
@@ -29,7 +31,7 @@ def test_a_write_that_leaves_size_and_times_alone_still_drops_the_cache(monkeypa
             for each in (inode, resolve(view, b"other")):
                 nodes.remember(nodes.describe(view, each))
             invalidator = Invalidator(nodes, follower.follower.subscribe())
-            writer.content.write(inode.ino, 0, b"new", {})
+            writer.content.write(inode.ino, 0, b"new!" * (writer.content.page_bytes // 4), {})
             writer.attributes.change(inode.ino, Change(ctime=inode.ctime))
             writer.sync()
             follower.refresh()

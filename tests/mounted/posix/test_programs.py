@@ -57,7 +57,7 @@ def test_git_clones_collects_and_checks(shared, folder, source):
     run("git", *commit, cwd=source)
     run("git", "clone", "-q", "--no-local", source, folder)
     for number in range(3):
-        put(folder / "volume.py", b"%d" % number)
+        put(folder / "__init__.py", b"%d" % number)
         run("git", *commit, cwd=folder)
     run("git", "gc", "-q", "--prune=now", cwd=folder)
     shared.cycle()
