@@ -51,7 +51,7 @@ def test_a_key_file_and_a_state_directory_can_be_options(machine, tmp_path):
     machine(STREWFS, "create", "photos", *backends, "--secrecy", "key", "--key-file", key)
     assert "--key-file" in machine("mount", "-t", "strewfs", "photos", place, expect=32).stderr
     machine("mount", "-t", "strewfs", "-o", f"key_file={key},state_dir={state}", "photos", place)
-    assert list(state.glob("*/catalog-*.db"))
+    assert list(state.glob("*/catalog.blocks"))
     machine("umount", place)
     assert not mounts(machine)
 
@@ -68,6 +68,15 @@ def test_suid_and_dev_are_given_when_asked_for_and_only_then(machine, site, tmp_
         machine("mount", *arguments)
         assert {"nosuid", "nodev"} & set(mounts(machine)[0]) == forbidden, arguments
         machine("umount", site.path)
+
+
+def test_remount_switches_writing_off_and_on_and_keeps_the_other_flags(machine, site):
+    machine("mount", "-t", "strewfs", "-o", "suid", site.file, site.path)
+    for mode, code in (("ro", 1), ("rw", 0)):
+        machine("mount", "-o", f"remount,{mode}", site.path)
+        machine("touch", site.path / "file", expect=code)
+        assert {mode, "nosuid", "nodev"} & set(mounts(machine)[0]) == {mode, "nodev"}
+    machine("umount", site.path)
 
 
 def test_fake_mounts_nothing_and_a_misspelt_option_fails(machine, site):
