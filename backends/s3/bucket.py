@@ -70,9 +70,10 @@ class Bucket:
         return self._address.prefix + name
 
     def retry(self, attempt: Callable[[], T], *, outlast_errors: bool = True) -> T:
-        """Outlasts a busy store, and with `outlast_errors` also one that answers 500."""
+        """Outlasts a busy store. Without `outlast_errors`, the caller looks into other faults."""
         closed, throttle, silences = self._closed, self._throttle, 0
         deadline = time.monotonic() + (0 if throttle.is_hopeless else PATIENCE_S)
+        most_silences = _SILENCES if outlast_errors else _SILENCES - 1
         pause_s, is_asked_to_wait = 0.0, False
         with ExitStack() as stack:
             for number in itertools.count(1):
@@ -87,7 +88,7 @@ class Bucket:
                     return attempt()
                 except Failure as failure:
                     silences += failure.kind is Kind.SILENT
-                    if failure.kind not in _RETRIED or silences == _SILENCES:
+                    if failure.kind not in _RETRIED or silences == most_silences:
                         raise
                     longest_s = _LONGEST_PAUSE_S
                     if number >= ATTEMPTS:
@@ -106,7 +107,8 @@ class Bucket:
         """Retries a request that reads one object, and tells its fault from the store's."""
         if name in self._unreadable:
             try:
-                result = attempt()
+                with self._traffic.transferring():  # If this stalls, the store is not hung.
+                    result = attempt()
             except Failure as failure:
                 if failure.kind in _MAY_BE_THE_OBJECT and self._serves_reads(once=True):
                     raise Failure(Kind.UNREADABLE, str(failure)) from None
@@ -120,7 +122,8 @@ class Bucket:
             if failure.kind not in _MAY_BE_THE_OBJECT or not self._serves_reads(once=has_waited):
                 raise
         try:
-            return attempt()  # The store may have recovered only just now.
+            with self._traffic.transferring():
+                return attempt()  # The store may have recovered only just now.
         except Failure as failure:
             if failure.kind not in _RETRIED:
                 raise
