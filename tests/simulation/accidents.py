@@ -83,9 +83,11 @@ class DiskAccidents:
             self._site.note(f"{disk} denies {'all' if disk.denied else sorted(disk.forbidden)}")
 
     def clone(self):
+        """One disk, or all at once as by a file server's snapshot."""
         if disk := self._victim(troubles=False):
-            self._clones[disk] = dict(disk.objects)
-            self._site.note(f"{disk} is cloned")
+            disks = [disk] if self._random.random() < 0.4 else self._rack.plugged()
+            self._clones |= {each: dict(each.objects) for each in disks}
+            self._site.note(f"{disks} are cloned")
 
     def roll_back(self):
         """A disk is put back from its clone."""

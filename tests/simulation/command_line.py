@@ -13,11 +13,12 @@ from functools import partial
 
 from tests.simulation import sabotage, search
 from tests.simulation.disks import ROOT
-from tests.simulation.story import Failure, Plot, run
+from tests.simulation.plots import Plot
+from tests.simulation.story import Failure, run
 from tests.simulation.volumes import small_volumes
 
 _REPORT_S = 60
-_SEEDS_PER_SABOTAGE = 1500
+_SEEDS_PER_SABOTAGE = 500
 
 
 def main():

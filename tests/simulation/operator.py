@@ -68,7 +68,7 @@ class Operator:
         host, status, advice = self.status()
         if status is not None:
             self.carry_out(host, status, advice)
-        elif self._random.random() < 0.3:
+        elif self._random.random() < 0.7:
             self._accept_loss(host)
 
     def add(self):
@@ -84,7 +84,9 @@ class Operator:
     def replace(self):
         if len(self._rack.disks) < _MAX_DISKS:
             host = self.host()
-            self._replace(host, self._random.choice(host.file.backends))
+            away = [url for url in host.file.backends if url not in self._rack.places]
+            urls = away if away and self._random.random() < 0.7 else host.file.backends
+            self._replace(host, self._random.choice(urls))
 
     def reshape(self):
         layout, host = self._site.stored.layout, self.host()
@@ -180,7 +182,7 @@ class Operator:
     def _new_disk(self, place=None):
         disk = self._rack.new_disk(place=place)
         if not self._is_careful and self._has_small_disks and self._random.random() < 0.5:
-            disk.size_bytes = self._random.choice([*_TINY_BYTES, 200_000])
+            disk.size_bytes = self._random.choice([*_TINY_BYTES, 300_000])
         self._site.note(f"{disk} is new at {disk.place}, of size {disk.size_bytes}")
         return disk
 

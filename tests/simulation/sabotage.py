@@ -29,14 +29,14 @@ class Edit:
 
 @dataclass(frozen=True)
 class Sabotage:
-    # The groups of steps without which no story can catch it, and the oracles that should.
-    groups: tuple[str, ...]
+    # The stories that are likeliest to catch it, and the oracles that should.
+    theme: str
     oracles: tuple[str, ...]
     edits: tuple[Edit, ...]
 
 
-def _sabotage(groups, oracles, *edits):
-    return Sabotage(tuple(groups), tuple(oracles), tuple(Edit(*each) for each in edits))
+def _sabotage(theme, oracles, *edits):
+    return Sabotage(theme, tuple(oracles), tuple(Edit(*each) for each in edits))
 
 
 _WRITER = "dispersal.commits.checkpoint_writer:CheckpointWriter"
@@ -49,7 +49,7 @@ _VERDICT = "dispersal.files.stored_copies:StoredCopies.verdict"
 ALL = {
     # Commits and cleaning.
     "acknowledge-below-the-quorum": _sabotage(
-        ["ailments"],
+        "failing disks",
         [*_LOSS, "can_lose"],
         (
             "dispersal.commits.committer:Committer._send_cut",
@@ -58,24 +58,25 @@ ALL = {
         ),
     ),
     "delete-before-the-commit": _sabotage(
-        ["cleaning"],
+        "busy cleaning",
         _LOSS,
         ("dispersal.upkeep.freeing:Freer._condemn_freed", "self._committer.sync()", "pass"),
+        ("dispersal.upkeep.reaper:Reaper.reap", "- grace_s", ""),
     ),
     "leave-out-the-fence": _sabotage(
-        ["two writers"], _LOSS, ("dispersal.commits.lease:Lease.confirm", None, "pass")
+        "two writers", _LOSS, ("dispersal.commits.lease:Lease.confirm", None, "pass")
     ),
     "free-a-stripe-without-looking-again": _sabotage(
-        ["cleaning"],
+        "busy cleaning",
         [*_LOSS, "AssertionError"],
         ("dispersal.catalog.storage:Storage.free_stripe", "AND refs > 0", "AND 0"),
     ),
     "build-on-a-partial-commit": _sabotage(
-        [], ["crash"], ("dispersal.upkeep.cleaner:Cleaner.replace_head", None, "pass")
+        "crashes", ["crash"], ("dispersal.upkeep.cleaner:Cleaner.replace_head", None, "pass")
     ),
     # Local state.
     "checkpoint-what-lies-in-the-state-directory": _sabotage(
-        ["state"],
+        "lost state",
         [*_LOSS, "margin", "can_lose"],
         (
             f"{_WRITER}.write",
@@ -83,31 +84,39 @@ ALL = {
             "found = self._catalog.saver.cache.newer_than(ours := image.tree()); "
             "image = Image(found) if found and found.file is not ours.file else image",
         ),
+        # A save would first make that file the writer's own again.
+        ("dispersal.catalog.saving:Saver.save_soon", None, "pass"),
     ),
     "fail-when-the-state-is-full": _sabotage(
-        ["state"],
-        ["state"],
-        ("dispersal.catalog.image.cache:CatalogCache._warn", None, "raise BlockLost(str(error))"),
+        "full state",
+        ["state", "OSError"],
+        ("dispersal.catalog.image.cache:CatalogCache._warn", None, "raise error"),
     ),
     "let-a-reader-overwrite-the-cache": _sabotage(
-        ["state"], ["cache"], ("dispersal.catalog.saving:Saver._may_replace", None, "return True")
+        "full state",
+        ["cache"],
+        ("dispersal.catalog.saving:Saver._may_replace", None, "return True"),
     ),
     # The right backend.
     "write-to-whichever-disk-is-there": _sabotage(
-        ["swapping"],
+        "moving disks",
         _LOSS,
         (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
     ),
     "write-to-a-foreign-disk": _sabotage(
-        ["foreign disks"],
+        "foreign disks",
         ["stranger"],
         (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
     ),
     "go-on-using-a-replaced-disk": _sabotage(
-        ["replacing"],
+        "stale files",
         [*_LOSS, "can_lose"],
         ("dispersal.members.label:retire_label", None, "pass"),
-        ("dispersal.members.seating:_why_read_only", "is_current and not identity.retired", "True"),
+        (
+            "dispersal.members.seating:assign",
+            "Assignment(url, _why_read_only(identity, form))",
+            "Assignment(url)",
+        ),
         (
             f"{_BACKEND_SET}._tied",
             "place.backend.bound_to(tie)",
@@ -115,63 +124,70 @@ ALL = {
         ),
     ),
     "take-a-copy-for-the-original": _sabotage(
-        ["copies"], ["stranger"], ("dispersal.local.copies:is_same_copy", None, "return True")
+        "copies", ["stranger"], ("dispersal.local.copies:is_same_copy", None, "return True")
     ),
     "trust-cached-listings": _sabotage(
-        ["cached listings"], _LOSS, ("dispersal.commits.lease:caching_hazard", None, 'return ""')
+        "cached listings", _LOSS, ("dispersal.commits.lease:caching_hazard", None, 'return ""')
     ),
     # Redundancy.
     "free-the-catalog-while-degraded": _sabotage(
-        ["cleaning", "unplugging"], ["margin"], (f"{_MARGINS}.of_catalog", None, "return self.full")
+        "degraded cleaning",
+        ["margin"],
+        (f"{_MARGINS}.of_catalog", None, "return self.full"),
+        (
+            "dispersal.upkeep.cleaner:Cleaner.collect",
+            "if self._margins.of_new_stripes() == self._margins.full:",
+            "if True:",
+        ),
     ),
     "move-data-to-weaker-stripes": _sabotage(
-        ["cleaning", "unplugging"], ["margin"], (f"{_MARGINS}.at_best", None, "return -1")
+        "degraded cleaning", ["margin"], (f"{_MARGINS}.at_best", None, "return -1")
     ),
     "remove-without-the-means": _sabotage(
-        ["membership", "full disks"],
+        "tight removal",
         ["margin"],
         (f"{_MEMBERSHIP}:_require_means", None, "pass"),
         (f"{_MARGINS}.at_best", None, "return -1"),
         ("dispersal.upkeep.cleaner:Cleaner._room", None, "return 1 << 40"),
     ),
     "replace-without-room": _sabotage(
-        ["replacing", "small disks"],
+        "tight replacing",
         [*_LOSS, "margin"],
         (f"{_REPLACE}:_require_room", None, "pass"),
         (f"{_REPLACE}:_hand_over", "if is_source and not old.lagging:", "if False:"),
     ),
     # Giving data up, and the way forward.
     "count-a-fresh-disk-as-a-witness": _sabotage(
-        ["replacing", "unplugging"], _LOSS, (f"{_BACKEND_SET}.is_witness", None, "return True")
+        "replacing in doubt", _LOSS, (f"{_BACKEND_SET}.is_witness", None, "return True")
     ),
     "say-nothing-of-a-stale-minority": _sabotage(
-        ["unplugging"],
+        "minorities",
         ["stale"],
         ("dispersal.assembly.opening:_findings", "may_be_stale=", "may_be_stale=False and "),
     ),
     "drop-a-commit-in-silence": _sabotage(
-        ["clones", "unplugging"],
+        "old clones",
         ["rollback"],
         ("dispersal.assembly.decision:_warnings", None, "return ()"),
     ),
     "take-denial-for-loss": _sabotage(
-        ["permissions"],
+        "permissions",
         ["advice"],
         ("verify.status.backend_states:_cause_of", "if member.is_denied:", "if False:"),
     ),
     "stay-locked-out-in-key-mode": _sabotage(
-        ["unplugging"],
+        "key mode",
         ["lockout"],
         ("dispersal.assembly.decision:decide", "and not is_explained and not accepting:", ":"),
     ),
     "ignore-inodes": _sabotage(
-        ["few inodes"],
+        "few inodes",
         ["way forward"],
         ("dispersal.members.space:free_objects", None, "return None"),
     ),
     # Restoring.
     "skip-pages-whose-disks-are-away": _sabotage(
-        ["restoring", "unplugging"],
+        "restoring in an outage",
         ["restore"],
         (
             _VERDICT,
@@ -180,16 +196,16 @@ ALL = {
         ),
     ),
     "forget-what-export-found": _sabotage(
-        ["restoring", "state"], ["restore"], ("verify.ledger:remember_damage", None, "pass")
+        "restoring", ["restore"], ("verify.ledger:remember_damage", None, "pass")
     ),
     "ignore-noskip": _sabotage(
-        ["restoring"],
+        "restoring",
         ["restore"],
         ("dispersal.files.stored_copies:StoredCopies.__init__", "= skip_known_pages", "= True"),
     ),
     # Status.
     "excuse-the-last-commit-after-a-crash": _sabotage(
-        ["unplugging", "remounts"],
+        "status after a crash",
         ["can_lose"],
         (
             "verify.status.health:_after_listing",
@@ -198,21 +214,21 @@ ALL = {
         ),
     ),
     "let-a-mount-answer-from-memory": _sabotage(
-        ["clones"],
+        "old clones",
         ["can_lose"],
         ("verify.status.health:_after_listing", "volume.survey(_LISTING_DEADLINE_S)", "True"),
     ),
     "hide-an-unfinished-change": _sabotage(
-        ["membership"], ["unfinished"], ("verify.status.health:_unfinished", None, "return None")
+        "killed changes", ["unfinished"], ("verify.status.health:_unfinished", None, "return None")
     ),
     "advise-replacing-an-unlisted-place": _sabotage(
-        ["advice"],
+        "slips",
         ["advice"],
         ("verify.status.backend_states:_cause_of", "return Cause.UNLISTED", "return None"),
     ),
     # Liars.
     "believe-any-label": _sabotage(
-        ["liars"],
+        "liars",
         ["forgery", "fork", "secrecy", "can_lose"],
         ("dispersal.members.trust:Anchor.vouches_for", None, "return True"),
     ),

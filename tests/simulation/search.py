@@ -1,12 +1,12 @@
 """Finding a story that catches a sabotage, and cutting one down to the steps that matter."""
 
-import itertools
 from dataclasses import replace
 
 from tests.simulation import sabotage
-from tests.simulation.story import Failure, Plot, run
+from tests.simulation.plots import CYCLE, THEMES, Plot
+from tests.simulation.story import Failure, run
 
-_SHORT = 50
+_AT_THE_ENDING = {"cache", "crash", "unfinished", "way forward"}
 
 
 def failure_of(plot):
@@ -31,15 +31,15 @@ def shorten(plot):
 def catch(name, recorded_seed, tries):
     """The failure of a story that passes unless the sabotage `name` is applied, or None.
 
-    After the recorded seed it tries short stories that have the accidents which the fix is for.
+    After the recorded seed it tries the stories of the sabotage's theme.
     """
-    wanted = set(sabotage.ALL[name].groups)
-    plots = (Plot.of(seed) for seed in itertools.count())
-    likely = (plot for plot in plots if wanted <= set(plot.groups) and len(plot.steps) <= _SHORT)
-    recorded = [] if recorded_seed is None else [Plot.of(recorded_seed)]
-    for plot in itertools.chain(recorded, itertools.islice(likely, tries)):
+    wanted = sabotage.ALL[name]
+    first = list(THEMES).index(wanted.theme)
+    recorded = [] if recorded_seed is None else [recorded_seed]
+    for plot in map(Plot.of, [*recorded, *range(first, tries * CYCLE, CYCLE)]):
+        needs_ending = not _AT_THE_ENDING.isdisjoint(wanted.oracles)
         with sabotage.applied(name):
-            failure = failure_of(plot)
-        if failure and failure.kind in sabotage.ALL[name].oracles and not failure_of(plot):
+            failure = failure_of(replace(plot, has_ending=needs_ending))
+        if failure and failure.kind in wanted.oracles and not failure_of(plot):
             return failure
     return None

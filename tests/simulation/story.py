@@ -1,13 +1,8 @@
-"""One seed's story: programs work, accidents strike, an operator acts, and the oracles judge.
-
-A seed fixes the setting and a list of steps. Each step draws its own random numbers, so a story
-stays much the same when steps are left out of it or the code changes.
-"""
+"""One seed's story: programs work, accidents strike, an operator acts, and the oracles judge."""
 
 import contextlib
 import os
 import tempfile
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -29,46 +24,10 @@ from tests.simulation.twins import Twins
 from tests.simulation.volumes import SHAPES, new_volume, released_volume
 from tests.simulation.wire import Crash
 
-_LENGTHS = (12,) * 8 + (25,) * 6 + (50,) * 4 + (120, 300)
 _MAX_ADVICE = 25
 # Stories that start from a volume of format 1, which their first writer migrates.
 _RELEASED_SHARE = 0.1
 _RELEASED_KINDS = ("keyless", "none", "key", "perfect", "pool", "single-provider")
-# Every story has these steps, with these weights.
-_USUAL = {"change": 5, "save": 5, "sync": 2, "idle": 3, "status": 2}
-# Each seed has only some of these groups, so that their steps meet more often.
-_GROUPS = {
-    "cleaning": {"clean": 3, "gc": 1.5},
-    "snapshots": {"snapshot": 1.5},
-    "reading": {"read": 1, "export": 0.5, "follow": 1.5},
-    "remounts": {"unmount": 2, "kill": 1, "sleep": 0.5},
-    "two writers": {"take over": 1, "wake old writer": 1},
-    "ailments": {"ail": 2, "recover": 2},
-    "unplugging": {"unplug": 3, "plug": 1.5, "export": 0.5},
-    "swapping": {"swap": 1.5},
-    "foreign disks": {"foreign": 1, "plug": 1.5},
-    "clones": {"clone": 1, "roll back": 1.5, "second copy": 0.4},
-    "copies": {"practise": 0.7},
-    "deaths": {"disk dies": 1, "follow advice": 2},
-    "permissions": {"deny": 1, "follow advice": 2},
-    "full disks": {"fill": 1, "recover": 1, "pour": 0.5},
-    "small disks": {"pour": 1.5},
-    "few inodes": {"pour": 1.5},
-    "cached listings": {"take over": 1},
-    "state": {"delete state": 1, "put state back": 0.7, "garble state": 0.4, "fill state": 0.7},
-    "membership": {"add": 0.7, "remove": 1, "reshape": 0.7, "rebalance": 0.3, "passphrase": 0.2},
-    "replacing": {"replace": 1.5},
-    "advice": {"follow advice": 3, "repair": 0.7, "attach too few": 0.3},
-    "liars": {"lie": 1.5, "stop lying": 0.7, "unplug": 1, "plug": 1, "unmount": 2, "export": 1},
-    "restoring": {"ruin and restore": 0.7, "restore": 1.5},
-}
-_RARE = {
-    "small disks": 0.15,
-    "few inodes": 0.1,
-    "cached listings": 0.05,
-    "liars": 0.15,
-    "copies": 0.1,
-}
 # These destroy fragments, so margins may fall in them.
 _DESTRUCTIVE = {"roll back", "disk dies", "ruin and restore"}
 # These can strike in the middle of another step.
@@ -83,26 +42,6 @@ class Failure(AssertionError):
             f"seed {plot.seed} failed at step {step} ({cause!r:.600}); "
             f"replay it with: contrib/simulate --replay {plot.seed}"
         )
-
-
-@dataclass(frozen=True)
-class Plot:
-    seed: int
-    groups: tuple[str, ...]
-    # Each with its number, from which it draws.
-    steps: tuple[tuple[int, str], ...]
-
-    @classmethod
-    def of(cls, seed):
-        random = Random(seed)
-        share = random.choice([0.15, 0.3, 0.5])
-        # Drawn for each by name, so that a new group leaves most stories as they were.
-        groups = [g for g in _GROUPS if Random(f"{seed} {g}").random() < _RARE.get(g, share)]
-        weights = dict(_USUAL)
-        for group in groups:
-            weights |= _GROUPS[group]
-        names = random.choices(list(weights), list(weights.values()), k=random.choice(_LENGTHS))
-        return cls(seed, tuple(groups), tuple(enumerate(names)))
 
 
 def run(plot, on_note=lambda text: None):
@@ -122,8 +61,8 @@ def _has_overlap(stored, plot):
 class Story:
     def __init__(self, plot, directory, on_note):
         self._plot, random = plot, Random(f"{plot.seed} setting")
-        stored = new_volume(*random.choice(SHAPES), random.random() < 0.3)
-        if random.random() < _RELEASED_SHARE:
+        stored = new_volume(*random.choice(plot.shapes), random.random() < 0.3)
+        if random.random() < _RELEASED_SHARE and plot.shapes == SHAPES:
             stored = released_volume(random.choice(_RELEASED_KINDS))
         keeps_state = "state" in plot.groups or random.random() < 0.3
         self._site = site = Site(stored, directory, keeps_state, on_note)
@@ -148,9 +87,8 @@ class Story:
             "garble state": state.garble,
             "fill state": state.fill,
         }
-        chosen = {name for group in plot.groups for name in _GROUPS[group]}
-        mishaps = [accidents[name] for name in _MISHAPS if name in chosen]
-        rate = random.choice([0, 0.1, 0.25])
+        mishaps = [accidents[name] for name in _MISHAPS if name in plot.kinds_of_step]
+        rate = random.choice(plot.mishap_rates)
         self._processes = processes = Processes(site, promises, oracles, mishaps, rate)
         commands, programs = Commands(site, promises, oracles, processes), Programs(site, oracles)
         # Liars are fewer than the k that the volume starts with.
@@ -203,7 +141,8 @@ class Story:
         try:
             for number, name in self._plot.steps:
                 self._step(number, name, self._steps[name])
-            self._end()
+            if self._plot.has_ending:
+                self._end()
         except (Exception, Crash) as error:
             raise Failure(self._plot, self._number, error) from error
         finally:
@@ -213,7 +152,7 @@ class Story:
 
     def _size_disks(self, random):
         groups, site = self._plot.groups, self._site
-        size_bytes, size_objects = random.choice([150_000, 300_000]), random.choice([35, 55])
+        size_bytes, size_objects = random.choice([250_000, 400_000]), random.choice([35, 55])
         per_stripe = site.stored.layout.width if len(site.rack.disks) == 1 else 1
         for disk in site.rack.disks:
             if "small disks" in groups:

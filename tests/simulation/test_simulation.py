@@ -3,7 +3,8 @@ import pytest
 from dispersal.base.layout import Layout
 from dispersal.catalog.view import ROOT
 from tests.simulation import sabotage, search
-from tests.simulation.story import Plot, run
+from tests.simulation.plots import Plot
+from tests.simulation.story import run
 from tests.simulation.volumes import small_volumes
 from tests.support.volumes import Cluster, random_bytes, write_file
 

@@ -26,7 +26,7 @@ from tests.simulation.model import EMPTY, PAGE, Model
 from tests.simulation.wire import Wire
 
 PASSPHRASE = contents.PASSPHRASE.encode()
-SHAPES = [
+SHAPES = (
     (Layout("keyless", 2, 2), 4),
     (Layout("keyless", 2, 2), 5),
     (Layout("keyless", 4, 2), 6),
@@ -37,7 +37,7 @@ SHAPES = [
     (Layout("key", 3, 2), 5),
     (Layout("key", 2, 1), 1),
     (Layout("perfect", 1, 2, t=1), 4),
-]
+)
 _SMALL = {
     "dispersal.base.keys.SCRYPT_LOG_COST": 1,
     "dispersal.stripes.write._FRAGMENT_BYTES": 2 * PAGE,
