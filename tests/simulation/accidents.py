@@ -49,6 +49,15 @@ class DiskAccidents:
             self._rack.plug(disk := self._random.choice(shelved))
             self._site.note(f"{disk} is plugged in at {disk.place}")
 
+    def rotate(self):
+        """The disks on the shelf are plugged in, and all the others are put there."""
+        if shelved := self._rack.shelved():
+            for disk in self._rack.plugged():
+                self._rack.unplug(disk)
+            for disk in shelved:
+                self._rack.plug(disk)
+            self._site.note(f"only {shelved} are plugged in")
+
     def swap(self):
         """A hub resets, and disks come back at one another's mount points."""
         plugged = [disk for disk in self._rack.plugged() if disk in self._promises.members]

@@ -55,6 +55,8 @@ class Theme:
     groups: tuple = ()
     shapes: tuple = SHAPES
     mishap_rates: tuple = (0, 0, 0.15)
+    # The kinds of its first steps. Which disk or host each strikes is still left to chance.
+    lead: tuple = ()
 
 
 def _shapes(*wanted):
@@ -63,7 +65,9 @@ def _shapes(*wanted):
 
 _NARROW = _shapes("keyless 2+1 on 3", "keyless 2+2 on 4")
 THEMES = {
-    "failing disks": Theme({"save": 5, "ail": 4, "recover": 1, "status": 1}),
+    "failing disks": Theme(
+        {"save": 5, "ail": 4, "recover": 1, "status": 1}, lead=("save", "ail", "ail")
+    ),
     "busy cleaning": Theme({"change": 4, "save": 4, "clean": 5}),
     "crashes": Theme({"save": 6, "snapshot": 1}, mishap_rates=(0.8,)),
     "two writers": Theme({"save": 3, "take over": 2, "wake old writer": 2}),
@@ -81,12 +85,20 @@ THEMES = {
         {"save": 3, "add": 1, "fill": 1, "remove": 3, "reshape": 1}, ("membership",)
     ),
     "tight replacing": Theme({"save": 3, "replace": 2, "follow advice": 1}, ("small disks",)),
-    "replacing in doubt": Theme({"save": 4, "unplug": 4, "unmount": 3, "replace": 2}, (), _NARROW),
-    "minorities": Theme({"save": 3, "unplug": 5, "export": 4}, (), _shapes("none 1+2 on 3")),
+    "replacing in doubt": Theme(
+        {"save": 4, "unplug": 4, "unmount": 3, "replace": 2},
+        shapes=_NARROW,
+        lead=("save", "unplug", "save", "unmount", "unplug", "replace", "save"),
+    ),
+    "minorities": Theme(
+        {"save": 3, "unplug": 5, "export": 4},
+        shapes=_shapes("none 1+2 on 3"),
+        lead=("save", "unplug", "save", "unmount", "rotate", "export"),
+    ),
     "old clones": Theme(
         {"save": 4, "roll back": 5, "unplug": 1, "unmount": 2, "status": 2},
-        (),
-        _shapes("keyless 2+2 on 4"),
+        shapes=_shapes("keyless 2+2 on 4"),
+        lead=("save", "clone", "unplug", "save", "kill", "roll back", "unplug", "save"),
     ),
     "permissions": Theme({"save": 3, "deny": 2, "unmount": 1, "follow advice": 3}),
     "key mode": Theme(
@@ -98,7 +110,9 @@ THEMES = {
     "restoring": Theme({"save": 4, "ruin and restore": 2}, ("state",)),
     "restoring in an outage": Theme({"save": 3, "unplug": 4, "restore": 4}, (), _NARROW),
     "status after a crash": Theme(
-        {"save": 4, "unplug": 2, "plug": 3, "kill": 3, "status": 4}, (), _NARROW
+        {"save": 4, "unplug": 2, "plug": 3, "kill": 3, "status": 4},
+        shapes=_NARROW,
+        lead=("save", "unplug", "save", "kill", "plug", "status"),
     ),
     "killed changes": Theme(
         {"save": 2, "add": 1, "remove": 2, "reshape": 2}, ("membership",), mishap_rates=(0.8,)
@@ -129,7 +143,7 @@ class Plot:
         random = Random(seed)
         if seed % CYCLE < len(THEMES):
             theme = list(THEMES.values())[seed % CYCLE]
-            steps = _draw(random, theme.weights, _THEME_LENGTH)
+            steps = _draw(random, theme.weights, _THEME_LENGTH, theme.lead)
             return cls(
                 seed,
                 theme.groups,
@@ -148,5 +162,6 @@ class Plot:
         return cls(seed, tuple(groups), steps, frozenset(weights))
 
 
-def _draw(random, weights, length):
-    return tuple(enumerate(random.choices(list(weights), list(weights.values()), k=length)))
+def _draw(random, weights, length, lead=()):
+    drawn = random.choices(list(weights), list(weights.values()), k=length - len(lead))
+    return tuple(enumerate([*lead, *drawn]))

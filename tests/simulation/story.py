@@ -76,6 +76,7 @@ class Story:
             "fill": disks.fill,
             "unplug": disks.unplug,
             "plug": disks.plug,
+            "rotate": disks.rotate,
             "swap": disks.swap,
             "foreign": disks.bring_foreign,
             "deny": disks.deny,
