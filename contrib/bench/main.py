@@ -13,10 +13,21 @@ from pathlib import Path
 
 from contrib.bench import chart, report, runner, sandbox
 from contrib.bench.model import Bench, Results
-from contrib.bench.suites import checks, filesystems, nodes, release, s3, scale, secrecy, terabytes
+from contrib.bench.suites import (
+    checks,
+    filesystems,
+    nodes,
+    release,
+    s3,
+    scale,
+    secrecy,
+    seeking,
+    terabytes,
+)
 
 SUITES = {
     "filesystems": filesystems.SUITE,
+    "seeking": seeking.SUITE,
     "checks": checks.SUITE,
     "scale": scale.SUITE,
     "terabytes": terabytes.SUITE,

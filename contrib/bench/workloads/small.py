@@ -4,7 +4,7 @@ import os
 import shutil
 import sysconfig
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,6 +30,23 @@ def put_files(files: dict[str, bytes]) -> None:
         os.close(fd)
 
 
+def get_files(paths: Iterable[str]) -> dict[str, bytes]:
+    found = {}
+    for path in paths:
+        size = os.stat(path).st_size
+        fd = os.open(path, os.O_RDONLY)
+        found[path] = os.read(fd, size)
+        os.close(fd)
+    return found
+
+
+def append_and_sync(path: Path, blocks: list[bytes]) -> None:
+    with opened(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as fd:
+        for block in blocks:
+            os.write(fd, block)
+            os.fsync(fd)
+
+
 def create(system: System) -> Iterator[Figure]:
     files = plan_files(system.path / "small", system.bench.count(1000))
     seconds = timed(put_files, files) + timed(system.make_durable)
@@ -40,12 +57,8 @@ def small_read(system: System) -> Iterator[Figure]:
     files = plan_files(system.path / "small", system.bench.count(1000))
     put_files(files)
     system.go_cold()
-    start, found = time.perf_counter(), {}
-    for path in files:
-        size = os.stat(path).st_size
-        fd = os.open(path, os.O_RDONLY)
-        found[path] = os.read(fd, size)
-        os.close(fd)
+    start = time.perf_counter()
+    found = get_files(files)
     seconds = time.perf_counter() - start
     if system.keeps_data and found != files:
         raise RuntimeError("a read gave wrong bytes")
@@ -54,13 +67,9 @@ def small_read(system: System) -> Iterator[Figure]:
 
 def fsync(system: System) -> Iterator[Figure]:
     blocks = [os.urandom(BLOCK) for _ in range(system.bench.count(200))]
-    with opened(system.path / "journal", os.O_WRONLY | os.O_CREAT | os.O_APPEND) as fd:
-        start = time.perf_counter()
-        for block in blocks:
-            os.write(fd, block)
-            os.fsync(fd)
-        machine.flush_disk(system.folder)
-        yield Figure("fsync", len(blocks) / (time.perf_counter() - start), "ops/s")
+    seconds = timed(append_and_sync, system.path / "journal", blocks)
+    seconds += timed(machine.flush_disk, system.folder)
+    yield Figure("fsync", len(blocks) / seconds, "ops/s")
 
 
 @contextmanager
