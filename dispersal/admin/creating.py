@@ -98,8 +98,11 @@ def find_volume(
     volume = None if public_key else expected_id or None
     with contextlib.closing(BackendSet(urls, volume, world, public_key)) as backend_set:
         backend_set.require_readable()
+        kept = [each.url for each in backend_set.predecessors()]
         warnings = [
-            f"{place.url} {place.fault}, and is left out" for place in backend_set.strangers
+            f"{place.url} {place.fault}, and is "
+            + ("only read, for what its successor lacks" if place.url in kept else "left out")
+            for place in backend_set.strangers
         ]
         for member in backend_set.members:
             if member.fault:
@@ -114,7 +117,8 @@ def find_volume(
                 "trust; to check it, give --id the public_key of a volume file that you trust"
             )
         secrecy = backend_set.settings.layout.secrecy
-        return VolumeFile(backend_set.volume, secrecy, (*backend_set.urls,), public_key), warnings
+        places = (*backend_set.urls, *kept)
+        return VolumeFile(backend_set.volume, secrecy, places, public_key), warnings
 
 
 def check_distinct(urls: Sequence[str]) -> None:

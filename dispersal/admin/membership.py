@@ -180,9 +180,10 @@ def unfinished_change(volume: Volume) -> UnfinishedChange | None:
 
 
 def listed_urls(backend_set: BackendSet) -> list[str]:
-    """What the volume file should list: the members, and places that are on their way in."""
+    """What the volume file should list: the members, and places on their way in or out."""
     labels = {place.url: backend_set.label_at(place.url) for place in backend_set.strangers}
-    return backend_set.urls + [url for url, label in labels.items() if label and label.is_copying]
+    incoming = [url for url, label in labels.items() if label and label.is_copying]
+    return backend_set.urls + incoming + [each.url for each in backend_set.predecessors()]
 
 
 def change_passphrase(volume: Volume, passphrase: bytes) -> list[Member]:

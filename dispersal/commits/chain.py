@@ -59,17 +59,19 @@ class Chain:
         self._backend_set = backend_set = reader.backend_set
         self._since = since
         after = f"{fragment.COMMIT_PREFIX}{since:016x}" if since else ""
+        self._predecessors = earlier = backend_set.predecessors()
         answers = backend_set.ask(
-            backend_set.online(), lambda b: b.list(fragment.COMMIT_PREFIX, after)
+            backend_set.online() + earlier, lambda b: b.list(fragment.COMMIT_PREFIX, after)
         )
         for member, error in answers.errors.items():
             backend_set.failed(member, error)
-        self._witnesses = [m for m in answers.results if witnesses is None or m in witnesses]
+        present = [member for member in answers.results if member not in earlier]
+        self._witnesses = [m for m in present if witnesses is None or m in witnesses]
         self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
         for member, entries in answers.results.items():
             for entry in entries:
                 if name := fragment.parse_name(entry.name):
-                    self._holders[name.stripe_id][member.slot, name.index] = member
+                    self._holders[name.stripe_id].setdefault((member.slot, name.index), member)
         self._ids = sorted(self._holders, reverse=True)
         self._read: dict[int, Future[tuple[list[Header], Commit | None]]] = {}
 
@@ -89,8 +91,10 @@ class Chain:
     def slots_done_with(self, commit_id: int) -> set[int]:
         """Those that hold their whole part of a commit: for a single provider, every fragment."""
         settings = self._backend_set.settings
-        short = len(self._holders.get(commit_id, ())) < settings.layout.width
-        return set() if settings.single_provider and short else self.slots_holding(commit_id)
+        holders = self._holders.get(commit_id, {}).values()
+        slots = [member.slot for member in holders if member not in self._predecessors]
+        short = len(slots) < settings.layout.width
+        return set() if settings.single_provider and short else set(slots)
 
     def route(self, start: Position) -> Iterator[Route]:
         """Every way to the newest head, then to ever older ones.

@@ -231,6 +231,23 @@ class BackendSet:
         member.set_fault("")
         return member
 
+    def predecessors(self) -> list[Member]:
+        """Replaced places that may hold what their successor was never given. The latest first."""
+        found = []
+        with self._lock:
+            for place in self.strangers:
+                identity = self._identities.get(place.url)
+                if identity is None or identity.volume != self.volume or place.lagging:
+                    continue
+                slot, incarnation = identity.slot, identity.incarnation or 0
+                if slot in self.by_slot and incarnation < self.form.incarnation(slot):
+                    holder = self.by_slot[slot]
+                    arrival = self.arrival_at(holder.url)
+                    is_whole = arrival and arrival.stage == "done" and not arrival.blind_through
+                    if not is_whole or self.is_replaced(holder):
+                        found.append((incarnation, self.as_source(place.url, slot)))
+        return [member for _, member in sorted(found, key=lambda each: -each[0])]
+
     def place_of(self, member: Member) -> Member:
         """Tied to no slot, for the few who look at the label themselves."""
         return self._places.get(member.url, member)

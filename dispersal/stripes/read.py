@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
 from backends.stores import Archived
@@ -72,8 +73,23 @@ class StripeReader:
             # Disks may have traded places under us.
             self.backend_set.probe(away)
             if (found := self.holders(coder.stripe)) != holders:
-                return self._read(coder, offset, length, found)
-        return data
+                data = self._read(coder, offset, length, found)
+        return self._read_predecessors(coder, offset, length) if data is None else data
+
+    def _read_predecessors(self, coder: Coder, offset: int, length: int) -> memoryview | None:
+        """With replaced disks in place of successors that lack their fragment."""
+        if not (earlier := self.backend_set.predecessors()):
+            return None
+        stripe, holders = coder.stripe, self.holders(coder.stripe)
+        choices = [
+            [(index, member) for member in members]
+            for index in sorted(self.damage.of(stripe.id))
+            if (members := [each for each in earlier if each.slot == stripe.placement[index]])
+        ]
+        for choice in product(*choices) if choices else ():
+            if (data := self._read(coder, offset, length, holders | dict(choice))) is not None:
+                return data
+        return None
 
     def _read(
         self, coder: Coder, offset: int, length: int, holders: dict[int, Member]

@@ -13,6 +13,7 @@ import pytest
 from dispersal.admin.creating import Blueprint, create_volume
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
+from dispersal.base import keys
 from dispersal.base.layout import Layout
 from dispersal.base.process import Process
 from dispersal.base.world import Inline, World
@@ -60,6 +61,7 @@ _SMALL = {
     "dispersal.upkeep.compaction.TINY_BYTES": PAGE,
     "dispersal.upkeep.compaction.BACKGROUND": Thrift(0.3, 2),
 }
+_CRYPT_ONCE = functools.lru_cache(64)(keys._crypt)
 
 
 @contextlib.contextmanager
@@ -68,6 +70,8 @@ def small_volumes():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in _SMALL.items():
             patch.setattr(name, value)
+        # A golden volume's passphrase is stretched at the full cost, so that is done only once.
+        patch.setattr(keys, "_crypt", _CRYPT_ONCE)
         logging.disable()
         try:
             yield

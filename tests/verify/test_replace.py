@@ -1,13 +1,16 @@
 """Replacing a backend: from few survivors, again after an interruption, and while writing."""
 
+import contextlib
 from itertools import combinations
 
 import pytest
 
 from backends.protocol import StrewfsError
+from dispersal.admin.creating import find_volume
+from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
-from tests.support.volumes import LAYOUTS, random_bytes, write_file
+from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 from tests.verify.harm import assert_readable, check, filled, targets
 from verify.repair.replace import replace_backend
 
@@ -140,3 +143,31 @@ def test_a_place_that_is_in_use_is_refused():
         with pytest.raises(StrewfsError, match=why):
             replace_slot(cluster, 0, url)
     assert check(cluster).exit_code == 0
+
+
+@pytest.mark.parametrize("is_mounted", [False, True])
+def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_mounted):
+    cluster, data = Cluster(Layout("keyless", 2, 1)), random_bytes(3 << 20)
+    _, second, old = cluster.backends
+    second.offline = True
+    volume = cluster.open(write=True)
+    write_file(volume, "f", data)
+    volume.sync()
+    if not is_mounted:
+        volume.close()
+    second.offline, old.offline = False, True
+    volume = volume if is_mounted else cluster.open()
+    with contextlib.suppress(StrewfsError):
+        replace_backend(volume, volume.backend_set.by_slot[2], NEW, cluster.save)
+    volume.abandon()
+    assert old.url not in cluster.file.backends
+    old.offline, before = False, dict(old.objects)
+
+    cluster.file, _ = find_volume([*cluster.file.backends, old.url], cluster.world)
+    with cluster.open() as volume:
+        assert not volume.head_status.doubt and read_file(volume, "f") == data
+    check(cluster, repair=True)
+    assert old.objects == before
+    old.offline = cluster.backends[0].offline = True
+    with cluster.open() as volume:
+        assert read_file(volume, "f") == data

@@ -224,7 +224,8 @@ class Inspection:
         self, row: StripeRow, first: Verdict, strays: Mapping[int, Member]
     ) -> Verdict:
         stripe, method = row.keyed.stripe, self._method
-        standbys = enumerate(map(method.standbys.get, stripe.placement))
+        earlier = {each.slot: each for each in reversed(self._volume.backend_set.predecessors())}
+        standbys = enumerate(map({**earlier, **method.standbys}.get, stripe.placement))
         elsewhere = {**strays, **{index: place for index, place in standbys if place}}
         everyone, noted = Subject.of(self._volume, row.keyed), self._volume.damage.of(stripe.id)
         spared = [m for i, m in everyone.holders.items() if m in method.spared and i not in noted]

@@ -55,7 +55,8 @@ def rebuild_backend(
         what = own[0].problem if own[0].object == EVERYTHING else f"lacks {len(own)} fragments"
         raise StrewfsError(
             f"{new.url} has taken the slot and {what}. See why with `strewfs verify --repair`, "
-            "put that right, then run this command again"
+            "put that right, then run this command again. Keep the old disk: it is still read "
+            "if `strewfs attach` names it beside the others"
         )
     return ["other damage is left; see: strewfs verify"] if left else []
 

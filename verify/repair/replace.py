@@ -81,12 +81,18 @@ def replace_backend(
     _admit(volume)
     warnings += rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
     _finish(volume, backend_set.by_slot[slot])
-    for place in backend_set.strangers:
+    needed = {each.url for each in backend_set.predecessors()}
+    for place in (each for each in backend_set.strangers if each.url not in needed):
         identity = backend_set.identity_at(place.url)
         if identity is None or (identity.volume, identity.slot) == (backend_set.volume, slot):
             backend_set.forget(place)
     save(membership.listed_urls(backend_set))
-    if standby is not None:
+    if volume.head_status.doubt or volume.head_status.may_be_stale:
+        warnings.append(
+            "the old disk may hold commits that the new one could not be given; keep it, and "
+            "if it is away, name it beside the others with `strewfs attach` once it is back"
+        )
+    elif standby is not None:
         warnings.append(
             printable(f"{standby.url} is no longer used and still holds its fragments; erase it")
         )
@@ -165,7 +171,7 @@ def _hand_over(
         url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, term))
     )
     backend_set.set_form(form)
-    save(membership.listed_urls(backend_set) + [old.url] * is_source)
+    save(list(dict.fromkeys(membership.listed_urls(backend_set) + [old.url] * is_source)))
     return backend_set.by_slot[slot]
 
 
