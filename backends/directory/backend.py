@@ -5,12 +5,12 @@ import errno
 import os
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from backends.binding import require_label
-from backends.directory import caching, disks, publish
+from backends.directory import caching, disks, publish, turns
 from backends.directory.errors import FULL, explain
 from backends.directory.mounts import mount_of
 from backends.directory.reading import FileReader
@@ -58,7 +58,8 @@ class DirectoryBackend:
         self._base = os.path.join(root, "")
         self._label_prefix = ""
         self._remembered = _Remembered()
-        self._reader = FileReader()
+        self._reader = FileReader(self._base)
+        self._turns = turns.Turns()
         self._rename_exclusively = publish.ExclusiveRename()
         # Held while a file is renamed over another, which leaves a gap on FUSE filesystems.
         self._replacing = threading.Lock()
@@ -124,6 +125,12 @@ class DirectoryBackend:
             raise explain(self.url, f"read {name}", error, name) from error
         finally:
             self.traffic.count(read=read_bytes)
+
+    def get_at_once(self, name: str, offset: int, length: int) -> bytes | None:
+        self._check_name(name)
+        if (data := self._reader.read_at_once(self._base + name, offset, length)) is not None:
+            self.traffic.count(read=length)
+        return data
 
     def list(self, prefix: str, after: str = "", limit: int | None = None) -> Sequence[Entry]:
         if prefix and not (prefix.endswith("/") and is_object_name(prefix + "0")):
@@ -225,12 +232,14 @@ class DirectoryBackend:
         temporary, renamed = publish.temporary_name(), False
         try:
             try:
-                publish.write_durably(fd, temporary, views, owner)
-                if replace:
-                    with self._replacing:
-                        publish.rename_over(fd, temporary, leaf)
-                else:
-                    self._rename_exclusively(fd, temporary, leaf)
+                is_large = sum(map(len, views)) >= turns.MIN_BYTES
+                with self._turns.take() if is_large else nullcontext() as before_sync:
+                    publish.write_durably(fd, temporary, views, owner, before_sync)
+                    if replace:
+                        with self._replacing:
+                            publish.rename_over(fd, temporary, leaf)
+                    else:
+                        self._rename_exclusively(fd, temporary, leaf)
                 renamed = True
             except OSError as error:
                 # A repeated put succeeds even on a disk with no room for a second copy.

@@ -9,7 +9,7 @@ import stat
 import threading
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP}
 _REFUSED = _UNSUPPORTED | {errno.EPERM, errno.EACCES, errno.EMLINK}
 _RENAME_NOREPLACE = 1
+_FALLOCATE_KEEP_SIZE = 1
 _IOV_MAX = 1024
 _COMPARE_BYTES = 1 << 20
 # Its holder may be waiting for the disk to spin up.
@@ -78,21 +79,41 @@ def hand_over(fd: int, owner: Owner) -> None:
 
 
 def write_durably(
-    folder_fd: int, name: str, views: Sequence[memoryview], owner: Owner | None
+    folder_fd: int,
+    name: str,
+    views: Sequence[memoryview],
+    owner: Owner | None,
+    before_sync: Callable[[], None] | None = None,
 ) -> None:
+    """`before_sync` is for a large file that takes turns with others."""
     fd = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder_fd)
     try:
         if owner is not None:
             hand_over(fd, owner)
+        if before_sync is not None:
+            _reserve(fd, sum(map(len, views)))
         pending = _after(views, direct.write(fd, views))
         while pending:
             if not (written := os.writev(fd, pending[:_IOV_MAX])):
                 raise OSError(errno.EIO, "the filesystem took no bytes")
             pending = _after(pending, written)
+        if before_sync is not None:
+            # Starts the last block on its way while the disk's head is still beside it.
+            advise(fd, os.POSIX_FADV_DONTNEED)
+            before_sync()
         os.fsync(fd)
         advise(fd, os.POSIX_FADV_DONTNEED)
     finally:
         os.close(fd)
+
+
+def _reserve(fd: int, size_bytes: int) -> None:
+    """Told the size, ext4 puts files end to end; else it leaves gaps that each cost a seek.
+
+    A failure is left for the write to meet.
+    """
+    if (call := getattr(_libc, "fallocate64", None)) is not None:
+        call(fd, _FALLOCATE_KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(size_bytes))
 
 
 def _after(views: Sequence[memoryview], count: int) -> list[memoryview]:

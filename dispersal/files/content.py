@@ -210,15 +210,19 @@ class Content:
         dirty = self.dirty.of(inode.ino) if view.epoch == LIVE else {}
         found: dict[int, Buffer] = {n: dirty[n] for n in numbers if n in dirty} if dirty else {}
         if inode.pages and len(found) < len(numbers):
-            missing = []
+            missing = {}
             for number, page in view.pages(inode.map, numbers.start, numbers.stop).items():
                 if number not in found:
                     if (data := self._pages.at_hand(page, loaded)) is None:
-                        missing.append(page)
+                        missing[number] = page
                     else:
                         found[number] = data
+            if len(missing) == 1:
+                ((number, page),) = missing.items()
+                if (data := self._pages.load_at_once(page)) is not None:
+                    return found | {number: data}
             if missing:
-                raise Pending(self._pages.load(missing))
+                raise Pending(self._pages.load(list(missing.values())))
         return found
 
     def _read_ahead(

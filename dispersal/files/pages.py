@@ -80,6 +80,8 @@ class PageStore:
         """The writer's `packer` has the stripes that are not yet durable. A reader's `follower`
         learns where cleaning has moved a page."""
         self.cache = PageCache(cache_bytes)
+        # Grows whenever a program's request goes beyond the cache.
+        self.fetches = 0
         self._disk_cache = disk_cache
         self._packer = packer
         self._follower = follower
@@ -119,15 +121,28 @@ class PageStore:
             )
         return None
 
+    def load_at_once(self, page: Page) -> Buffer | None:
+        """None unless a backend gives it with hardly a wait. Needs the catalog's lock."""
+        # A short page is better loaded with its neighbours.
+        if self._is_short(_checked(page)) or page.digest in self._loading:
+            return None
+        coder = self._coders.get(page.stripe) or self._coder_of(page.stripe)
+        self.fetches += 1
+        stored = coder and self._shortcut.read_at_once(coder, page.offset, page.stored)
+        if (data := self.decode(page, stored) if stored else None) is not None:
+            self.cache.add({page.digest: data})
+        return data
+
     def load(self, pages: Sequence[Page]) -> list[Future[Loaded]]:
         """Start fetching those of `pages` that are not on their way. Needs the catalog's lock."""
         futures = {self._loading.get(page.digest) for page in pages}
         wanted = [page for page in pages if page.digest not in self._loading]
-        if len(wanted) == 1 and wanted[0].length < self.page_bytes:
+        if len(wanted) == 1 and self._is_short(wanted[0]):
             wanted += self._neighbours(wanted[0])
         for run in runs(wanted):
             coder = self._coders.get(run[0].stripe) or self._coder_of(run[0].stripe)
             future: Future[Loaded] = Future()
+            self.fetches += 1
             request = ReadRequest(partial(self._accept, run), partial(self._load_run, run), future)
             for page in run:
                 self._loading[page.digest] = future
@@ -238,6 +253,10 @@ class PageStore:
     def _finished(self, run: Sequence[Page], future: Future[Loaded]) -> None:
         for page in run:
             self._loading.pop(page.digest, None)
+
+    def _is_short(self, page: Page) -> bool:
+        """Likely a small file, and not a whole page that happens to end in zeros."""
+        return page.length < self.page_bytes * 15 // 16
 
     def _neighbours(self, page: Page) -> list[Page]:
         """Small files that were written together tend to be read together."""

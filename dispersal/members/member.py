@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-from backends.protocol import Backend, BackendError, Denied, Full, Space, Unreachable
+from backends.protocol import Backend, BackendError, Buffer, Denied, Full, Space, Unreachable
 from dispersal.base.progress import Cancelled
 from dispersal.base.world import Runner, World
 
@@ -124,6 +124,12 @@ class Member:
             line.asleep, line.spun_up_at = False, time.monotonic() + SPIN_UP_S
         runner = line.urgent_runner if urgent else line.runner
         return runner.submit(lambda: self._run(work, timed))
+
+    def get_at_once(self, name: str, offset: int, length: int) -> Buffer | None:
+        """On the caller's thread, from a backend that has `get_at_once`: one whose method of that
+        name gives the whole range or None, within about a millisecond, whatever its disk does."""
+        get = None if self._line.asleep else getattr(self.backend, "get_at_once", None)
+        return get(name, offset, length) if get else None
 
     def _run(self, work: Callable[[Backend], T], timed: bool) -> T:
         if self.backend is None:

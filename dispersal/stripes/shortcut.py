@@ -1,4 +1,5 @@
-"""A small read that one healthy backend can supply, done wholly on that backend's thread.
+"""A small read that one healthy backend can supply, done wholly on that backend's thread, or on
+the caller's where the backend is flash.
 
 `StripeReader.read` needs a second thread to watch over it, and for one page the hand-overs would
 take longer than the disk. Here one patrol watches over all reads.
@@ -42,6 +43,16 @@ class Shortcut:
         self._lock = threading.Lock()
         self._patrolling = False
         self._patrols = world.runner("patrol", 1)
+
+    def read_at_once(self, coder: Coder, offset: int, length: int) -> memoryview | None:
+        """The plaintext, unchecked, if it takes no longer than handing over to a thread would."""
+        if (source := self._reader.sole_source(coder, offset, length)) is None:
+            return None
+        (member, span), stripe = source, coder.stripe
+        payload = member.get_at_once(
+            stripe.name(span.column), stripe.payload_offset + span.start, length
+        )
+        return None if payload is None else coder.crypt(offset, [payload], length)
 
     def start(self, coder: Coder, offset: int, length: int, request: ReadRequest[T]) -> None:
         if (source := self._reader.sole_source(coder, offset, length)) is None:

@@ -86,7 +86,7 @@ class _Session:
         self._loop, self._started = RequestLoop(), trio.Event()
         self._activity = activity = Activity()
         self._sleep = Sleep(
-            options.sleep_s, lambda: (volume.catalog.position.commit_id, activity.backend_waits)
+            options.sleep_s, lambda: (volume.catalog.position.commit_id, volume.pages.fetches)
         )
         self._operations = Operations(
             volume, root, self._loop.result_of, activity, self._started.set, xattrs=options.xattrs

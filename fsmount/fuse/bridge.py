@@ -42,11 +42,6 @@ class Activity:
 
     def __init__(self) -> None:
         self._last_request_at = -math.inf
-        # Counts the times that a request had to wait for the backends.
-        self.backend_waits = 0
-
-    def note_backend_wait(self) -> None:
-        self.backend_waits += 1
 
     def note_request(self, now: float) -> None:
         self._last_request_at = now
@@ -97,7 +92,6 @@ class Bridge:
                 return await self.call(handler, *arguments, loaded)
             except Pending as pending:
                 futures = pending.futures
-            self._activity.note_backend_wait()
             for future in futures:
                 loaded.update(await self._wait(handler.__name__, future))
 

@@ -68,6 +68,10 @@ class OnSeekingDisks(Strewfs):
                 raise RuntimeError(f"the disks' server ended with {server.returncode}")
             time.sleep(0.01)
         self.stack.callback(machine.run, "umount", "--lazy", self._platters)
+        # By default FUSE would let all six disks have only twelve requests between them.
+        self._mount(control := self.folder / "fusectl", "-t", "fusectl", "fusectl")
+        for limit in ("max_background", "congestion_threshold"):
+            (control / str(os.minor(self._platters.stat().st_dev)) / limit).write_text("1024")
 
     def _attach(self, directory: Path) -> None:
         # `mount -o loop` makes a device that goes with the mount, however the run ends.
