@@ -164,7 +164,9 @@ def unfinished_change(volume: Volume) -> UnfinishedChange | None:
             and label.slot in settings.slots
         ):
             is_current = label.incarnation == backend_set.form.incarnation(label.slot)
-            if label.is_copying != is_current:
+            holder = backend_set.by_slot[label.slot]
+            is_vacant = not holder.online or backend_set.is_replaced(holder)
+            if label.is_copying != is_current or (label.is_copying and is_vacant):
                 return UnfinishedChange(
                     "replace", label.slot, native_path(label.arrival.replaces), place.url
                 )

@@ -13,6 +13,9 @@ from dispersal.catalog.storage import Kind
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 from tests.verify.harm import assert_readable, check, filled, targets
 from verify.repair.replace import replace_backend
+from verify.status.advice import advise, command_for
+from verify.status.health import of_unmounted
+from verify.status.record import Action
 
 NEW = "memory://new"
 
@@ -171,3 +174,54 @@ def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_m
     old.offline = cluster.backends[0].offline = True
     with cluster.open() as volume:
         assert read_file(volume, "f") == data
+
+
+def test_a_replacement_that_cannot_write_the_volume_file_leaves_the_old_disk_its_slot():
+    cluster = filled()
+    old = cluster.backends[0]
+    old.offline = True
+
+    def no_room(urls):
+        raise StrewfsError("no room")
+
+    with cluster.open() as volume, pytest.raises(StrewfsError, match="no room"):
+        replace_backend(volume, volume.backend_set.by_slot[0], NEW, no_room)
+    old.offline = False
+    with cluster.open(write=True) as volume:
+        assert volume.backend_set.by_slot[0].writable
+
+
+@pytest.mark.parametrize("comes_back", [False, True])
+def test_a_replacement_killed_once_the_others_know_of_it_is_named_and_resumes(comes_back):
+    cluster, saves = filled(), []
+    cluster.backends[0].offline = True
+
+    def killed_at_the_second(urls):
+        if saves:
+            raise Cancelled
+        saves.append(cluster.save(urls))
+
+    with cluster.open() as volume, pytest.raises(Cancelled):
+        replace_backend(volume, volume.backend_set.by_slot[0], NEW, killed_at_the_second)
+    cluster.backends[0].offline = not comes_back
+    with cluster.open() as volume:
+        assert volume.backend_set.form.incarnation(0) == 1
+        advice = advise(of_unmounted(volume))
+        assert (advice.action, advice.new_url) == (Action.RESUME_REPLACE, NEW)
+    replace_slot(cluster, 0)
+    assert check(cluster).exit_code == 0
+    assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
+
+
+def test_a_disk_that_was_replaced_unseen_is_asked_for_before_a_loss_is_accepted():
+    cluster = Cluster(Layout("keyless", 2, 1))
+    _, second, old = cluster.backends
+    second.offline = True
+    with cluster.open(write=True) as volume:
+        write_file(volume, "f", b"only on two")
+    second.offline, old.offline = False, True
+    replace_slot(cluster, 2)
+    with cluster.open() as volume:
+        status = of_unmounted(volume)
+    command, _, comment = command_for(advise(status), status, "v").partition("#")
+    assert command.startswith("strewfs attach v") and old.url in comment

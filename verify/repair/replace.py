@@ -2,7 +2,7 @@
 
 The new place's label says how far that has come, so a killed run can be named and resumed:
 
-1. `copying`: the old place, if it answers, keeps the slot while its fragments are copied.
+1. `copying`: the old place keeps the slot, and if it answers, its fragments are copied.
 2. `rebuilding`: the new place has the slot. The old label is retired, and the rest is rebuilt.
 3. `done`.
 """
@@ -69,7 +69,8 @@ def replace_backend(
     warnings = membership.prepare_place(volume, url, slot, leaving=holder)
     _require_room(volume, url, slot)
     backend_set.probe(backend_set.members)
-    if backend_set.is_replaced(holder := backend_set.by_slot[slot]):
+    holder = backend_set.by_slot[slot]
+    if backend_set.is_replaced(holder) and not _was_begun_at(backend_set, slot, url):
         raise StrewfsError(
             f"{holder.url} has been replaced already, so this volume file is out of date. Name the "
             f"present backends with `strewfs attach`; if its successor is gone, leave both out, "
@@ -104,6 +105,13 @@ def replace_backend(
 
 def _is_at(member: Member, url: str) -> bool:
     return locate.place_of(member.url) == locate.place_of(url)
+
+
+def _was_begun_at(backend_set: BackendSet, slot: int, url: str) -> bool:
+    """Whether the labels may have given the slot up for `url`, in a run that was then killed."""
+    label = backend_set.label_at(url)
+    wanted = (slot, backend_set.form.incarnation(slot))
+    return label is not None and label.is_copying and (label.slot, label.incarnation) == wanted
 
 
 def _holds_label(backend_set: BackendSet, member: Member) -> bool:
@@ -148,7 +156,8 @@ def _hand_over(
         backend_set.form, version=2, incarnations=backend_set.form.merged({slot: incarnation})
     )
     replaces, is_source = public_place(old.url), old.online and not _is_at(old, url)
-    if is_source and not old.lagging:
+    if not _is_at(old, url):
+        # Before any other label changes, so that a run that ends early has left its mark.
         label = _label(backend_set, form, slot, Arrival("copying", replaces, MAX_TERM))
         new = backend_set.add_place(url, label)
         save(membership.listed_urls(backend_set))

@@ -75,6 +75,7 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
     last_resort = (
         f"only if it is gone for good: strewfs backend replace {volume} slot:{advice.slot} NEW"
     )
+    old_disk_first = _attach_replaced(status, volume)
     match advice.action:
         case Action.NOTHING:
             return ""
@@ -101,8 +102,10 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             unless = "unless it comes back" if is_away else "unless it recovers"
             return f"strewfs backend replace {volume} {url} NEW  # {unless}"
         case Action.REPAIR:
-            lost = "  # it names what is lost" * (status.state is State.LOST)
-            return f"strewfs verify {volume} --level full --repair{lost}"
+            repair = f"strewfs verify {volume} --level full --repair"
+            if status.state is not State.LOST:
+                return repair
+            return f"{old_disk_first}{repair}  # it names what is lost"
         case Action.FREE_SPACE:
             larger = f"replace {volume} {url} LARGER" if backend else f"add {volume} BACKEND"
             return (
@@ -110,7 +113,9 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
                 f"or: strewfs backend {larger}"
             )
         case Action.ACCEPT_LOSS:
-            return f"{mount} --accept-loss  # if no backend, or copy of one, has more"
+            return (
+                f"{old_disk_first}{mount} --accept-loss  # if no backend, or copy of one, has more"
+            )
         case Action.WAIT:
             return f"{again}  # once the job has ended"
         case Action.RESUME_REPLACE:
@@ -121,6 +126,17 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"strewfs reshape {volume} -k {status.k} -m {status.m}"
         case _:
             assert_never(advice.action)
+
+
+def _attach_replaced(status: Status, volume: str) -> str:
+    """A disk that was replaced while it was away may have come back since."""
+    for each in status.backends:
+        if each.replaces:
+            return (
+                f"strewfs attach {volume} BACKEND... --id {status.id}  # naming also the disk that "
+                f"was at {_quoted(each.replaces)}; only if it is gone for good: "
+            )
+    return ""
 
 
 def _about(action: Action, backend: BackendStatus) -> Advice:

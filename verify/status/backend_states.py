@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from backends.protocol import Traffic
 from dispersal.algebra import kernel
-from dispersal.base.text import printable
+from dispersal.base.text import native_path, printable
 from dispersal.members import failure_domains, space
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
@@ -47,6 +47,7 @@ def describe(
                 state=state,
                 problem=printable(problem),
                 cause=_cause_of(backend_set, member),
+                replaces=printable(_useful_predecessor(backend_set, member)),
                 costly=member.costly,
                 free_bytes=member.space.free_bytes if member.space and member.online else None,
                 errors=member.errors,
@@ -123,3 +124,10 @@ def _cause_of(backend_set: BackendSet, member: Member) -> Cause | None:
     if member.fault and backend_set.identity_at(member.url) is not None:
         return Cause.MISPLACED
     return None
+
+
+def _useful_predecessor(backend_set: BackendSet, member: Member) -> str:
+    arrival = backend_set.arrival_at(member.url)
+    is_partial = arrival is not None and (arrival.stage != "done" or arrival.blind_through)
+    is_listed = any(each.slot == member.slot for each in backend_set.predecessors())
+    return native_path(arrival.replaces) if arrival and is_partial and not is_listed else ""

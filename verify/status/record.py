@@ -44,6 +44,8 @@ class BackendStatus(msgspec.Struct, frozen=True, kw_only=True):
     state: BackendState
     problem: str = ""
     cause: Cause | None = None
+    # The place that it has replaced, if that is out of reach and may hold what this one lacks.
+    replaces: str = ""
     costly: bool = False
     free_bytes: int | None = None
     # Since the mount, or else this command, began.

@@ -1,0 +1,67 @@
+"""Large puts to one disk share their rounds of syncs, and none depends on another."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from backends.directory import DirectoryBackend, direct, turns
+from tests.backends.conformance import labelled, noise
+
+DATA = noise(turns.MIN_BYTES)
+NAMES = [f"stripes/000/{number}" for number in range(3)]
+
+
+@pytest.fixture
+def backend(tmp_path):
+    backend = labelled(DirectoryBackend(tmp_path / "root"))
+    backend.put("stripes/000/first", [b"makes the folder"])
+    return backend
+
+
+def test_all_write_then_all_sync_their_files_then_all_sync_the_folder(backend, monkeypatch):
+    monkeypatch.setattr(turns, "_PATIENCE_S", 60)
+    steps, fsync, write = [], os.fsync, direct.write
+    all_syncing = threading.Barrier(len(NAMES), timeout=60)
+
+    def spy_write(fd, views):
+        while not steps and backend._turns._writing._inside < len(NAMES):
+            os.sched_yield()
+        steps.append("write")
+        return write(fd, views)
+
+    def spy_sync(fd):
+        all_syncing.wait()
+        steps.append("folder" if os.path.isdir(fd) else "file")
+        fsync(fd)
+
+    monkeypatch.setattr(direct, "write", spy_write)
+    monkeypatch.setattr(os, "fsync", spy_sync)
+    with ThreadPoolExecutor(len(NAMES)) as pool:
+        list(pool.map(lambda name: backend.put(name, [DATA]), NAMES))
+    assert steps == ["write"] * 3 + ["file"] * 3 + ["folder"] * 3
+    assert all((backend.root / name).read_bytes() == DATA for name in NAMES)
+
+
+@pytest.mark.parametrize(("module", "call"), [(direct, "write"), (os, "fsync")])
+def test_a_put_that_hangs_does_not_keep_the_others_from_ending(backend, monkeypatch, module, call):
+    monkeypatch.setattr(turns, "_PATIENCE_S", 0.01)
+    hung, go_on, real = threading.Event(), threading.Event(), getattr(module, call)
+
+    def hang_once(*arguments):
+        if not hung.is_set():
+            hung.set()
+            go_on.wait()
+        return real(*arguments)
+
+    monkeypatch.setattr(module, call, hang_once)
+    with ThreadPoolExecutor(2) as pool:
+        try:
+            pool.submit(backend.put, NAMES[0], [DATA])
+            assert hung.wait(60)
+            for name in NAMES[1:]:
+                pool.submit(backend.put, name, [DATA]).result(60)
+        finally:
+            go_on.set()
+    assert all((backend.root / name).read_bytes() == DATA for name in NAMES)
