@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
+from itertools import combinations
 
 import pytest
 from msgspec.structs import replace as changed
@@ -18,32 +18,17 @@ from dispersal.commits.lease import LEASE_PREFIX, parse_claim
 from dispersal.fragments import fragment
 from dispersal.members.label import identify, write_label
 from dispersal.members.trust import LabelForm, NotAuthentic
+from tests.algebra import textbook
+from tests.support.security_table import MODES, cell, count_of, rows, threshold
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
-MODES = ["keyless", "key", "perfect", "none"]
 SECRET = b"a secret that is written later"
 LARGE = SECRET + random_bytes(1_200_000)
-MANUAL = (Path(__file__).parents[2] / "docs/security.md").read_text()
 
 
 @pytest.fixture(autouse=True)
 def cheap_scrypt(monkeypatch):
     monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)
-
-
-def cell(row, mode):
-    [line] = [line for line in MANUAL.splitlines() if line.startswith(f"| **{row}")]
-    return [each.strip() for each in line.strip("|").split("|")][1 + MODES.index(mode)]
-
-
-def threshold(row, mode):
-    """The number of backends that a cell opens with; None if it says that no number will do."""
-    layout, text = LAYOUTS[mode][0], cell(row, mode)
-    if text.startswith(("Nobody", "Only the holder")):
-        return None
-    term = re.match(r"(More than m|k\+t|k|1) (backend|node)", text)[1]
-    counts = {"More than m": layout.m + 1, "k+t": layout.k + layout.t, "k": layout.k, "1": 1}
-    return counts[term]
 
 
 def filled(mode, **options):
@@ -147,6 +132,54 @@ def test_what_you_must_not_lose(mode):
     keep_only(cluster, count - 1)
     with pytest.raises(StrewfsError, match="are needed"):
         cluster.open()
+
+
+def test_names_take_as_many_backends_as_the_table_says_even_where_data_is_plain():
+    count = count_of(re.search(r"Names take (\w+)", cell("Who can read", "none"))[1], "none")
+    cluster = Cluster(*LAYOUTS["none"])
+    with cluster.open(write=True) as volume:
+        write_file(volume, SECRET, b"true")
+    assert not any(SECRET in data for each in cluster.backends for data in each.objects.values())
+    keep_only(cluster, count)
+    with cluster.open() as volume:
+        assert read_file(volume, SECRET) == b"true"
+    keep_only(cluster, count - 1)
+    with pytest.raises(StrewfsError):
+        cluster.open()
+
+
+def test_as_many_perfect_shares_as_the_table_says_fit_any_data_and_one_more_does_not():
+    term = re.search(r"Up to (\w+) learn nothing", cell("Who can read", "perfect"))[1]
+    count, layout = count_of(term, "perfect"), LAYOUTS["perfect"][0]
+    masks = [row[layout.k :] for row in layout.code().rows]
+    # Shares are uniform, whatever the data, exactly if their random parts are independent.
+    assert all(textbook.rank(list(some)) == count for some in combinations(masks, count))
+    assert all(textbook.rank(list(some)) == count for some in combinations(masks, count + 1))
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_what_is_stored_per_byte(mode):
+    cluster, layout, size = Cluster(*LAYOUTS[mode]), LAYOUTS[mode][0], 4 << 20
+    terms = re.fullmatch(r"\((.*)\)/k", cell("Stored per byte", mode))[1].split("+")
+    with cluster.open(write=True) as volume:
+        write_file(volume, "file", random_bytes(size))
+    expected = sum(getattr(layout, term) for term in terms) / layout.k
+    assert cluster.stored_bytes() / size == pytest.approx(expected, rel=0.02)
+
+
+def test_the_table_has_no_row_that_is_not_tried():
+    """The row on challenges is tried in tests/node/test_collusion.py."""
+    assert rows() == [
+        "Method",
+        "Who can read",
+        "Who can forge files",
+        "Who can roll back",
+        "On a host that has seen a later commit",
+        "Who can pass a challenge",
+        "What you must not lose",
+        "Stored per byte",
+        "Leaks anyway",
+    ]
 
 
 def roll_back(cluster, count):
