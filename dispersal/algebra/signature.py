@@ -35,16 +35,6 @@ def concatenate(left_sig: bytes, left_bytes: int, right_sig: bytes) -> bytes:
     return combine(((0, left_sig), (left_bytes, right_sig)))
 
 
-def updated(sig: bytes, offset: int, old: Buffer, new: Buffer) -> bytes:
-    """The signature once `old`, at any byte offset, has given way to `new`.
-
-    Where their lengths differ, the shorter counts as padded with zeros.
-    """
-    if offset % SYMBOL_BYTES:
-        offset, old, new = offset - 1, b"\0" + old, b"\0" + new
-    return combine(((0, sig), (offset, signature(old)), (offset, signature(new))))
-
-
 def strided(data: Buffer, offset: int, count: int, stride: int) -> bytes:
     """The signature of symbols offset, offset + stride, ...; those past the end are zero."""
     return signature(symbols_of(data, offset, count, stride))

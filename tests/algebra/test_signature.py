@@ -14,7 +14,6 @@ from dispersal.algebra.signature import (
     signature_each,
     signatures,
     strided,
-    updated,
 )
 from tests.algebra import textbook
 from tests.algebra.collision import colliding
@@ -92,6 +91,13 @@ def test_nine_symbols_can_collide():
     other = colliding(PAGE)
     assert other != PAGE and len(other) == len(PAGE)
     assert signature(other) == signature(PAGE)
+
+
+def updated(sig, offset, old, new):
+    """The update rule of docs/algebra.md. A part must start on a whole symbol."""
+    if offset % 2:
+        offset, old, new = offset - 1, b"\0" + old, b"\0" + new
+    return combine(((0, sig), (offset, signature(old)), (offset, signature(new))))
 
 
 @given(st.integers(0, 3000), st.binary(max_size=99))
