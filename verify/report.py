@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from dispersal.base.text import size_text
+from dispersal.base.text import counted, size_text
 
 LEVELS = ("signatures", "sample", "challenge", "full")
 ALL_LEVELS = (*LEVELS, "store")
@@ -96,12 +96,17 @@ class Report:
     @property
     def summary(self) -> str:
         """For the log and the history. Names no file."""
-        text = (
+        found, left = len(self.damaged), len(self.unrepaired)
+        result = "no damage"
+        if found:
+            fate = "not" if left == found else f"{found - left:,} of them" if left else "now"
+            result = f"{counted(found, 'fault')}, {fate} repaired"
+        if self.denied:
+            result += f"; {counted(len(self.denied), 'backend')} denied access"
+        return (
             f"checked {size_text(self.stored_bytes)} at level {self.level}, reading "
-            f"{size_text(self.bytes_read)}: faults found {len(self.damaged)}, "
-            f"left {len(self.unrepaired)}"
+            f"{size_text(self.bytes_read)}, and found {result}"
         )
-        return text + (f"; access denied by {len(self.denied)}" if self.denied else "")
 
     def as_json(self) -> dict[str, Any]:
         fields = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}

@@ -83,7 +83,7 @@ class History:
         with self._editing() as past:
             if slot in past.away:
                 past.away.remove(slot)
-                past.events.append(self._event(EventKind.RETURN, "answers again", slot, url))
+                past.events.append(self._event(EventKind.RETURN, "is online again", slot, url))
 
     def repaired(self, slot: int, url: str, count: int, problem: str) -> None:
         """`count` objects of the backend were written anew; `problem` is what ailed one of them."""

@@ -51,14 +51,18 @@ class RunningJob:
         self._file: tuple[Path, int] | None = None
         self._started_s = 0.0
         self._step = ""
+        self._total_bytes = 0
         self._samples: deque[tuple[float, int]] = deque()
 
     def __call__(self, step: str, done_bytes: int, total_bytes: int) -> None:
         now = time.monotonic()
-        if step != self._step or (self._samples and done_bytes < self._samples[-1][1]):
-            self._step = step
+        # Steps that take turns at one total, as in a rebuild, have one rate between them.
+        is_other_work = step != self._step and total_bytes != self._total_bytes
+        if is_other_work or (self._samples and done_bytes < self._samples[-1][1]):
             self._samples.clear()
-        if not self._samples or now - self._samples[-1][0] >= _REPORT_S:
+        is_due = step != self._step or not self._samples or now - self._samples[-1][0] >= _REPORT_S
+        self._step, self._total_bytes = step, total_bytes
+        if is_due:
             self._samples.append((now, done_bytes))
             while len(self._samples) > 2 and now - self._samples[1][0] > _RATE_WINDOW_S:
                 self._samples.popleft()
@@ -82,7 +86,10 @@ class RunningJob:
             return
         self._started_s = self._started_s or time.time()
         (first_at, first_done), (last_at, _) = self._samples[0], self._samples[-1]
-        rate = (done - first_done) / (last_at - first_at) if last_at > first_at else None
+        # Work goes in bursts, so a short time without progress does not yet mean a rate of zero.
+        span_s = last_at - first_at
+        is_known = span_s >= (_REPORT_S if done > first_done else _RATE_WINDOW_S)
+        rate = (done - first_done) / span_s if is_known else None
         left_s = max(0, total - done) / rate if rate and total else None
         step = printable(self._step)[:_MAX_STEP]
         job = Job(self._task, step, done, total, rate, left_s, self._started_s, os.getpid())

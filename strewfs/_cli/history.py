@@ -5,6 +5,7 @@ import time
 import click
 import msgspec
 
+from dispersal.base.text import counted
 from dispersal.local.history import Event, EventKind, History
 from strewfs._cli.options import example, json_option, volume_argument
 
@@ -13,9 +14,10 @@ from strewfs._cli.options import example, json_option, volume_argument
 @volume_argument
 @json_option
 def history(name: str, as_json: bool) -> None:
-    """List outages, repairs, passes and changes of layout, oldest first.
+    """List outages, repairs, passes and changes of layout.
 
-    These are the events that this host saw, as kept in its state directory. No backend is asked.
+    These are the events that this host saw, oldest first, as kept in its state directory. No
+    backend is asked.
     """
     from dispersal.local.directories import volume_directory
     from strewfs._cli import access, output
@@ -33,11 +35,12 @@ def history(name: str, as_json: bool) -> None:
 
 
 def _told(event: Event) -> str:
-    from strewfs._cli.output import counted
-
     text = event.text
     if event.kind is EventKind.REPAIR:
         text = f"{counted(event.count, 'object')} written anew: {text}"
     elif event.kind is EventKind.WRONG_ANSWER:
         text = f"{counted(event.count, 'time')}: {text}"
-    return f"{event.backend}: {text}" if event.backend else text
+    elif event.kind is EventKind.RETURN:
+        return f"{event.backend} {text}"
+    is_named = not event.backend or text.startswith(f"backend {event.backend} ")
+    return text if is_named else f"{event.backend}: {text}"

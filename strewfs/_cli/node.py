@@ -195,7 +195,7 @@ def _agreements(store: Backend, urls: str, key_file: str, faults: int | None) ->
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def audit(backends: tuple[str, ...], token_file: str, settle: float, as_json: bool) -> None:
-    """Check a volume's nodes as a third party, with a token that cannot read.
+    """Check a volume's nodes as a third party, who cannot read it.
 
     Exits with 0 if no damage was found, 4 if some was, and 8 if it could not run.
     """

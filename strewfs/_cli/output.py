@@ -57,10 +57,6 @@ def table(rows: Sequence[Sequence[str]]) -> None:
         click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
-
-
 def warn(text: str) -> None:
     click.echo(f"strewfs: warning: {printable(text)}", err=True)
 

@@ -11,7 +11,7 @@ from dispersal.admin.planning import KeyOdds, Odds, Plan, catalog_bytes, keyed_r
 from dispersal.algebra.codes import BINARY_CODES
 from dispersal.base.layout import Layout
 from dispersal.base.settings import PAGE_SIZES
-from dispersal.base.text import size_text
+from dispersal.base.text import counted, size_text
 from dispersal.stripes.write import stripe_capacity
 from verify.scrubbing.budget import DAY_S, Holding
 from verify.scrubbing.schedule import Place, make_schedule
@@ -205,7 +205,7 @@ def _percent(chance: Fraction) -> str:
 
 
 def _backends(count: int) -> str:
-    return f"{count} backend{'s' * (count != 1)}"
+    return counted(count, "backend")
 
 
 def _wrapped(text: str) -> list[str]:

@@ -6,11 +6,10 @@ from typing import Any
 
 import click
 
-from dispersal.base.text import duration_text, printable, size_text
+from dispersal.base.text import counted, duration_text, printable, size_text
 from dispersal.local.jobs import Job
 from strewfs._cli import output
-from strewfs._cli.output import counted
-from verify.status.advice import command_for
+from verify.status.advice import command_for, is_changing
 from verify.status.record import BackendStatus, Status
 
 _UNLIMITED_BYTES = 1 << 49
@@ -44,7 +43,7 @@ def _sections(status: Status, name: str) -> Iterator[tuple[str, Iterable[str]]]:
         yield "Scrubber", [_coverage(outlook, status.mounted)]
         yield "Monthly", map(_month, outlook["budgets"])
     yield "Running", map(_job, status.jobs)
-    if status.unfinished:
+    if status.unfinished and not is_changing(status):
         change = status.unfinished.action.removeprefix("resume-")
         yield (
             "Unfinished",
@@ -85,7 +84,7 @@ def _checks(checks: dict[str, Any]) -> Iterator[str]:
     elif done:
         yield "not every byte yet"
     if checks["lost_stripes"]:
-        yield f"{checks['lost_stripes']} stripes were found beyond repair"
+        yield f"{counted(checks['lost_stripes'], 'stripe')} found beyond repair"
 
 
 def _coverage(outlook: dict[str, Any], mounted: bool) -> str:

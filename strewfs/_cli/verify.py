@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dispersal.base.text import printable, size_text
+from dispersal.base.text import counted, printable, size_text
 from strewfs._cli.options import example, json_option, key_file_option, rate_option, volume_argument
 from verify.report import ALL_LEVELS, CATALOG, EVERYTHING, ROOT, Finding, Report
 
@@ -116,7 +116,7 @@ def _grouped(findings: Sequence[Finding]) -> Iterator[str]:
 
 def _files(title: str, paths: Sequence[str]) -> Iterator[str]:
     if paths:
-        yield f"{title}: {len(paths)} file{'s' * (len(paths) > 1)}"
+        yield f"{title}: {counted(len(paths), 'file')}"
         yield from (f"  {path}" for path in paths[:_SHOWN])
     if len(paths) > _SHOWN:
         yield f"  and {len(paths) - _SHOWN} more; --json lists them all"

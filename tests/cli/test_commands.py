@@ -208,6 +208,7 @@ def test_status_check_tells_cron_the_state_and_history_keeps_the_outage(site):
     site.run("status", "--check", expect=3)
     events = json.loads(site.run("history", site.file, "--json").stdout)["events"]
     assert [(each["kind"], each["slot"]) for each in events][:2] == [("outage", 0), ("outage", 1)]
+    assert site.run("history", site.file).stdout.count(f"{site.backends[0]}") == 1
 
 
 def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted):

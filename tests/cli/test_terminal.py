@@ -7,15 +7,23 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace as changed
 
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.local import volume_file
+from dispersal.local.jobs import Job
+from strewfs._cli import status_screen
 from strewfs._cli.output import fold
 from tests.support.mounts import COMMAND, Site, environment, eventually, strewfs
-from tests.support.volumes import random_bytes, write_file
+from tests.support.volumes import Cluster, random_bytes, write_file
+from verify.check import verify
+from verify.report import Finding
+from verify.status.record import Action, Advice
+from verify.status.unopened import status_of
 
 
 @pytest.mark.parametrize(
@@ -113,3 +121,45 @@ def test_names_outside_the_locale_are_escaped_and_backends_are_still_found(tmp_p
         site.run("backend", "add", site.file, tmp_path / "Données3", errors="replace")
         assert [each["state"] for each in site.status()["backends"]] == ["online"] * 4
         assert str(tmp_path / "Données3") in site.file.read_text()
+
+
+@pytest.mark.parametrize(
+    "start",
+    [["-m", "fsmount"], ["-c", "from fsmount.cli.main import main; main()"]],
+    ids=["module", "script of an editable install"],
+)
+def test_the_first_releases_ways_to_start_the_command_still_work(start):
+    command = [sys.executable, *start, "verify"]
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True)
+    assert done.returncode == 16 and done.stderr.startswith("Usage: strewfs verify")
+
+
+def test_the_list_of_commands_cuts_no_summary_short():
+    listed = strewfs("--help").stdout.partition("Commands:")[2].splitlines()
+    assert len(listed) > 20 and [line for line in listed if line.endswith("...")] == []
+
+
+def test_a_change_that_is_running_is_not_offered_for_resuming(capsys):
+    cluster = Cluster()
+    status = status_of(cluster.file, cluster.options, cluster.world)
+    status = changed(status, unfinished=Advice(Action.RESUME_REPLACE, 1, "old", "new"))
+    running = (Job("rebuild", "checking", 1, 2, None, None, 0, 1),)
+    for jobs in ((), running):
+        status_screen.show(changed(status, jobs=jobs), "photos", "")
+        assert ("to resume it" in capsys.readouterr().out) == (not jobs)
+
+
+@pytest.mark.parametrize(
+    ("repaired", "told"),
+    [
+        ([], "no damage"),
+        ([True], "1 fault, now repaired"),
+        ([False, False], "2 faults, not repaired"),
+        ([True, False, False], "3 faults, 1 of them repaired"),
+    ],
+)
+def test_the_history_tells_what_a_pass_found_in_words(repaired, told):
+    with Cluster().open() as volume:
+        report = verify(volume, "signatures")
+    damaged = tuple(Finding("d1", "label", "is bad", each) for each in repaired)
+    assert replace(report, damaged=damaged).summary.endswith(f", and found {told}")

@@ -96,6 +96,23 @@ def test_a_job_shows_its_rate_and_the_time_left_until_it_ends(tmp_path, monkeypa
     assert running_jobs(tmp_path) == [] and len(heard) == 2
 
 
+@pytest.mark.parametrize(
+    ("reports", "bytes_per_s"),
+    [
+        ([(0, "checking", 0), (0.1, "repairing", 200), (4, "repairing", 200)], 50),
+        ([(0, "repairing", 200), (4, "repairing", 200)], None),
+        ([(0, "repairing", 200), (40, "repairing", 200)], 0),
+    ],
+    ids=["steps take turns", "rests after a burst", "stands still"],
+)
+def test_the_rate_of_a_job_that_works_in_bursts(tmp_path, monkeypatch, reports, bytes_per_s):
+    with RunningJob(tmp_path, "rebuild") as progress:
+        for now, step, done in reports:
+            monkeypatch.setattr(jobs.time, "monotonic", lambda now=now: now)
+            progress(step, done, 1000)
+        assert [job.bytes_per_s for job in running_jobs(tmp_path)] == [bytes_per_s]
+
+
 def test_the_job_of_a_killed_process_is_not_shown(tmp_path):
     script = (
         "import sys, pathlib; from dispersal.local.jobs import RunningJob\n"

@@ -27,7 +27,6 @@ def advise(status: Status) -> Advice:
         return _about(Action.FIX_ACCESS, denied)
     if status.state is State.UNKNOWN:
         return Advice(Action.GIVE_KEY if status.needs_key else Action.FIX_ACCESS)
-    is_changing = any(job.task in _CHANGING_JOBS for job in status.jobs)
     # Trouble with the backend that is on its way out is mended by getting rid of it.
     leaving_slot = unfinished.slot if unfinished and not is_short else None
     for cause, action in _MENDED_BY:
@@ -42,7 +41,7 @@ def advise(status: Status) -> Advice:
         return Advice(Action.REMOUNT if status.needs_remount else Action.ACCEPT_LOSS)
     if status.state is State.LOST:
         return Advice(Action.REPAIR)
-    if is_changing:
+    if is_changing(status):
         return Advice(Action.WAIT)
     if unfinished and unfinished.action is Action.RESUME_REPLACE:
         return unfinished
@@ -63,6 +62,11 @@ def advise(status: Status) -> Advice:
     if status.is_full:
         return Advice(Action.FREE_SPACE)
     return Advice(Action.NOTHING if status.mounted else Action.MOUNT)
+
+
+def is_changing(status: Status) -> bool:
+    """A change of backends or layout is running on this host, so it needs no resuming."""
+    return any(job.task in _CHANGING_JOBS for job in status.jobs)
 
 
 def command_for(advice: Advice, status: Status, name: str) -> str:

@@ -73,7 +73,8 @@ def summarise(backend_set: BackendSet, backends: Sequence[BackendStatus], spare:
     elif sum(each.state in _TAKING_WRITES for each in backends) < settings.quorum:
         state, reason = State.READ_ONLY, f"writing needs {settings.quorum} backends"
     elif troubled := sum(each.state is not BackendState.ONLINE for each in backends):
-        state, reason = State.DEGRADED, f"{troubled} of {len(backends)} backends need attention"
+        verb = "needs" if troubled == 1 else "need"
+        state, reason = State.DEGRADED, f"{troubled} of {len(backends)} backends {verb} attention"
     elif spare < layout.spare:
         state, reason = State.DEGRADED, "some data has less than the full redundancy"
     return Status(
