@@ -53,7 +53,15 @@ class LocalMount:
     def await_end(self, peer: socket.socket) -> None:
         """Raises if the mount could not make everything durable."""
         self.wait_until_gone()
-        _await_outcome(peer)
+        try:
+            _await_outcome(peer)
+        except StrewfsError as error:
+            # What follows the cause is advice for a mount that still runs.
+            cause = str(error).partition("; ")[0]
+            raise StrewfsError(
+                f"{self.entry.mountpoint} is unmounted, but what it had not committed may be lost "
+                f"({cause}); see its log"
+            ) from None
 
     def wait_until_gone(self) -> None:
         pid, deadline = self.greeting.pid, time.monotonic() + _FINISHING_S

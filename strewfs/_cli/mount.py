@@ -242,8 +242,8 @@ def _make_durable(mountpoint: Path) -> None:
         os.fsync(fd)
     except OSError as error:
         raise StrewfsError(
-            f"{mountpoint} has changes that cannot be made durable ({error.strerror}); "
-            "see why with `strewfs status`, or give them up with: strewfs unmount --force"
+            f"{mountpoint} cannot make changes durable ({error.strerror}); see why with "
+            "`strewfs status`, or give up any that are left with: strewfs unmount --force"
         ) from None
     finally:
         os.close(fd)

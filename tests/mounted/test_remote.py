@@ -101,6 +101,10 @@ def test_a_second_writer_is_refused_and_a_frozen_one_cannot_commit(server, tmp_p
             os.fsync(file.fileno())
         assert refusal.value.errno in (errno.EIO, errno.EROFS)
         assert "another writer" in first.status()["reason"]
+        assert "--force" in first.run("unmount", first.path, expect=1).stderr
+        said = first.run("unmount", "--force", first.path, expect=1).stderr
+        assert "is unmounted" in said and "another writer" in said and "unmount it" not in said
+        assert not os.path.ismount(first.path)
         second.remount()
         assert os.listdir(second.path) == ["second"]
 
