@@ -16,7 +16,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from dispersal.base.text import printable
+from dispersal.base.text import counted, printable
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,19 @@ class Event(msgspec.Struct, frozen=True):
     backend: str = ""
     # Of the objects repaired, or of the wrong answers.
     count: int = 0
+
+    @property
+    def told(self) -> str:
+        """For people, with the backend named once."""
+        text = self.text
+        if self.kind is EventKind.RETURN:
+            return f"{self.backend} {text}"
+        if self.kind is EventKind.REPAIR:
+            text = f"{counted(self.count, 'object')} written anew: {text}"
+        elif self.kind is EventKind.WRONG_ANSWER:
+            text = f"{counted(self.count, 'time')}: {text}"
+        is_named = not self.backend or text.startswith(f"backend {self.backend} ")
+        return text if is_named else f"{self.backend}: {text}"
 
 
 class Past(msgspec.Struct):

@@ -5,8 +5,7 @@ import time
 import click
 import msgspec
 
-from dispersal.base.text import counted
-from dispersal.local.history import Event, EventKind, History
+from dispersal.local.history import History
 from strewfs._cli.options import example, json_option, volume_argument
 
 
@@ -29,18 +28,6 @@ def history(name: str, as_json: bool) -> None:
         return
     for event in events:
         when = time.strftime("%F %H:%M", time.localtime(event.time_s))
-        output.say(f"{when}  {event.kind:<12} {_told(event)}", indent=" " * 18)
+        output.say(f"{when}  {event.kind:<12} {event.told}", indent=" " * 18)
     if not events:
         output.say("This host has no events of this volume on record.")
-
-
-def _told(event: Event) -> str:
-    text = event.text
-    if event.kind is EventKind.REPAIR:
-        text = f"{counted(event.count, 'object')} written anew: {text}"
-    elif event.kind is EventKind.WRONG_ANSWER:
-        text = f"{counted(event.count, 'time')}: {text}"
-    elif event.kind is EventKind.RETURN:
-        return f"{event.backend} {text}"
-    is_named = not event.backend or text.startswith(f"backend {event.backend} ")
-    return text if is_named else f"{event.backend}: {text}"

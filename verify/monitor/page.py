@@ -224,12 +224,10 @@ def _history(events: Sequence[Event]) -> Element:
 
 
 def _event(event: Event) -> Element:
-    kind = event.kind.replace("-", " ") + (f" ({event.count})" if event.count > 1 else "")
-    text = ": ".join(filter(None, (event.backend, event.text)))
     return _tag(
         "li",
         _tag("span", _moment(event.time_s), css="quiet"),
-        _tag("span", _tag("b", kind), f" {text}"),
+        _tag("span", _tag("b", event.kind.replace("-", " ")), f" {event.told}"),
     )
 
 
