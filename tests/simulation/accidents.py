@@ -103,6 +103,9 @@ class DiskAccidents:
         if not (cloned := [disk for disk in self._rack.disks if disk in self._clones]):
             return self.clone()
         disk = self._random.choice(cloned)
+        if len(self._site.stored.contents) == 1 and not disk.labels():
+            # The clone of a sole provider that was replaced is a second volume, and no accident.
+            return None
         if self._can_spare(disk, kept := self._clones[disk]):
             erased = map(fragment.parse_name, disk.fragments() - kept.keys())
             self._promises.erased_commits.update(n.stripe_id for n in erased if n.is_commit)
@@ -134,6 +137,7 @@ class DiskAccidents:
 
     def _victim(self, troubles=True):
         self._promises.is_troubled |= troubles
+        self._promises.has_lacked_a_disk |= troubles
         plugged = [disk for disk in self._rack.plugged() if disk.objects]
         return self._random.choice(plugged) if plugged else None
 

@@ -1,5 +1,9 @@
 """The operator, who changes the volume at bad moments and does whatever `status` advises."""
 
+import stat
+
+from dispersal.admin import snapshots
+from dispersal.catalog.view import ROOT
 from fsmount import requests
 from tests.simulation.oracles import Violation
 from tests.simulation.processes import FAILED
@@ -9,6 +13,20 @@ from verify.status.record import Action, State
 _MAX_DISKS = 12
 # Too small even for an empty volume.
 _TINY_BYTES = (3000, 30_000)
+
+
+def _delete_inherited(volume):
+    """The files and snapshots of a golden volume, which the model does not know."""
+
+    def empty(directory):
+        for entry in list(volume.view().all_entries(directory)):
+            if is_directory := stat.S_ISDIR(volume.view().inode(entry.ino).mode):
+                empty(entry.ino)
+            volume.tree.remove(directory, entry.name, directory=is_directory)
+
+    empty(ROOT)
+    for each in volume.catalog.history.snapshots():
+        snapshots.delete(volume, each.name)
 
 
 class Operator:
@@ -129,7 +147,7 @@ class Operator:
             case Action.REPAIR:
                 self._repair_or_give_up(host)
             case Action.FREE_SPACE:
-                self.free_space(host)
+                self._make_room(host, status, advice)
             case Action.ACCEPT_LOSS:
                 self._accept_loss(host)
             case Action.RESUME_REPLACE:
@@ -160,19 +178,29 @@ class Operator:
         self._accept_loss(host)
 
     def free_space(self, host):
+        """False if no writer would open."""
+
         def delete_all(opening):
             for name in list(opening.model.now.files):
                 opening.model.remove(opening.volume, name)
             for name in list(opening.model.now.snapshots):
                 opening.model.snapshot(opening.volume, name)
+            _delete_inherited(opening.volume)
 
         mount = self._processes.writing_mount(host)
         if not (mount and mount.is_writer):
             mount = self._processes.mount(host)
-        if mount and mount.is_writer:
+        if can_write := bool(mount and mount.is_writer):
             self._site.note("all files and snapshots are deleted")
             self._processes.play(mount, delete_all)
         self._commands.request(host, requests.Collect())
+        return can_write
+
+    def _make_room(self, host, status, advice):
+        """A volume that has filled sound disks by itself must get by without a larger one."""
+        is_stuck = not self.free_space(host) and status.state is State.READ_ONLY
+        if is_stuck and advice.url and self._is_careful and self._promises.has_lacked_a_disk:
+            self._replace(host, advice.url)
 
     def _request(self, host, request):
         # It may be refused for the layout alone, and it leaves the other host's file stale.

@@ -14,6 +14,8 @@ class Promises:
         self.handovers = {}
         # Something has happened that explains a refusal.
         self.is_troubled = False
+        # Some disk has been away or ailing, which keeps cleaning from freeing the catalog.
+        self.has_lacked_a_disk = False
         # A process has died amid its requests, which can leave a commit on only some disks.
         self.has_seen_a_kill = False
         # The operator has said --accept-loss, and no writer has yet shown what was left.

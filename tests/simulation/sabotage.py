@@ -45,6 +45,7 @@ _BACKEND_SET = "dispersal.members.backend_set:BackendSet"
 _MEMBERSHIP = "dispersal.admin.membership"
 _REPLACE = "verify.repair.replace"
 _VERDICT = "dispersal.files.stored_copies:StoredCopies.verdict"
+_NO_PREDECESSORS = (f"{_BACKEND_SET}.predecessors", None, "return []")
 
 ALL = {
     # Commits and cleaning.
@@ -154,7 +155,11 @@ ALL = {
         "tight replacing",
         [*_LOSS, "margin"],
         (f"{_REPLACE}:_require_room", None, "pass"),
-        (f"{_REPLACE}:_hand_over", "if is_source and not old.lagging:", "if False:"),
+        ("verify.repair.copying:copy_fragments", None, "pass"),
+        _NO_PREDECESSORS,
+    ),
+    "ignore-a-replaced-disk-that-comes-back": _sabotage(
+        "replacing in doubt", ["durability", "margin"], _NO_PREDECESSORS
     ),
     # Giving data up, and the way forward.
     "count-a-fresh-disk-as-a-witness": _sabotage(

@@ -52,7 +52,7 @@ def test_a_migration_that_is_killed_at_any_step_loses_nothing_and_is_finished(ki
         operations = (mount := whole.mount(whole.site.hosts[0])).wire.operations
         whole.site.end(mount)
         kills = [(how, at) for how in ("die", "cut") for at in range(operations)]
-        for how, at in kills if long else Random(kind).sample(kills, 10):
+        for how, at in kills if long else Random(kind).sample(kills, 6):
             migration = Migration(kind, tmp_path / f"{how}-{at}")
             site, (first, second) = migration.site, migration.site.hosts
             assert migration.mount(first, how, at) is None

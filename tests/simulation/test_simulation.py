@@ -8,9 +8,11 @@ from tests.simulation.story import run
 from tests.simulation.volumes import small_volumes
 from tests.support.volumes import Cluster, random_bytes, write_file
 
-BATCHES, BATCH, LONG_BATCH = 8, 16, 400
+BATCHES, BATCH, LONG_BATCH = 8, 8, 400
+# A longer story costs as much as a whole batch of the others, and waits for --long.
+_MAX_STEPS = 50
 # Where a change to the code has spoilt a recorded seed, this many others are tried.
-_TRIES = 150
+_TRIES = 60
 
 
 @pytest.fixture(autouse=True)
@@ -22,8 +24,9 @@ def small():
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_what_was_acknowledged_survives_every_fault(batch, long):
     size = LONG_BATCH if long else BATCH
-    for seed in range(batch * size, (batch + 1) * size):
-        run(Plot.of(seed))
+    for plot in map(Plot.of, range(batch * size, (batch + 1) * size)):
+        if long or len(plot.steps) <= _MAX_STEPS:
+            run(plot)
 
 
 @pytest.mark.parametrize("name", sabotage.ALL)

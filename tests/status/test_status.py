@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import msgspec
 import pytest
 
 from backends.protocol import Denied, StrewfsError
@@ -13,7 +14,7 @@ from tests.support.volumes import Cluster, random_bytes, write_file
 from verify.repair.replace import replace_backend
 from verify.status import health
 from verify.status.advice import advise, command_for
-from verify.status.record import Action, State
+from verify.status.record import Action, Advice, State
 from verify.status.unopened import status_of
 
 DATA = random_bytes(3 << 20)
@@ -134,6 +135,16 @@ def test_repair_is_not_advised_onto_a_disk_without_room(cluster):
     drop(backend := cluster.backends[0], "stripes/")
     backend.capacity_bytes = sum(map(len, backend.objects.values())) + 1000
     assert verdict(look(cluster)) == (State.DEGRADED, 1, Action.FREE_SPACE)
+
+
+def test_a_full_disk_that_is_leaving_hides_no_other_full_disk(cluster):
+    for backend in cluster.backends[:2]:
+        drop(backend, "stripes/")
+        backend.capacity_bytes = sum(map(len, backend.objects.values())) + 1000
+    status = msgspec.structs.replace(look(cluster), unfinished=Advice(Action.RESUME_REMOVE, 0))
+    assert advise(status) == Advice(Action.FREE_SPACE, 1, cluster.backends[1].url)
+    stuck = msgspec.structs.replace(status, state=State.READ_ONLY)
+    assert "after making room" in command_for(advise(stuck), stuck, "photos")
 
 
 def test_a_volume_that_refuses_writes_for_lack_of_room_says_so(cluster):

@@ -148,8 +148,8 @@ def test_a_place_that_is_in_use_is_refused():
     assert check(cluster).exit_code == 0
 
 
-@pytest.mark.parametrize("is_mounted", [False, True])
-def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_mounted):
+@pytest.mark.parametrize(("is_mounted", "times"), [(False, 1), (True, 1), (False, 2)])
+def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_mounted, times):
     cluster, data = Cluster(Layout("keyless", 2, 1)), random_bytes(3 << 20)
     _, second, old = cluster.backends
     second.offline = True
@@ -160,13 +160,15 @@ def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_m
         volume.close()
     second.offline, old.offline = False, True
     volume = volume if is_mounted else cluster.open()
-    with contextlib.suppress(StrewfsError):
-        replace_backend(volume, volume.backend_set.by_slot[2], NEW, cluster.save)
+    successors = [f"{NEW}{number}" for number in range(times)]
+    for url in successors:
+        with contextlib.suppress(StrewfsError):
+            replace_backend(volume, volume.backend_set.by_slot[2], url, cluster.save)
     volume.abandon()
     assert old.url not in cluster.file.backends
     old.offline, before = False, dict(old.objects)
 
-    cluster.file, _ = find_volume([*cluster.file.backends, old.url], cluster.world)
+    cluster.file, _ = find_volume([*(b.url for b in cluster.backends), *successors], cluster.world)
     with cluster.open() as volume:
         assert not volume.head_status.doubt and read_file(volume, "f") == data
     check(cluster, repair=True)

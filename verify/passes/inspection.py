@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Container, Iterable, Iterator,
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import methodcaller
 from typing import Protocol, TypeAlias
 
 from dispersal.assembly.volume import Volume
@@ -224,9 +225,7 @@ class Inspection:
         self, row: StripeRow, first: Verdict, strays: Mapping[int, Member]
     ) -> Verdict:
         stripe, method = row.keyed.stripe, self._method
-        earlier = {each.slot: each for each in reversed(self._volume.backend_set.predecessors())}
-        standbys = enumerate(map({**earlier, **method.standbys}.get, stripe.placement))
-        elsewhere = {**strays, **{index: place for index, place in standbys if place}}
+        elsewhere = {**strays, **self._standbys(stripe)}
         everyone, noted = Subject.of(self._volume, row.keyed), self._volume.damage.of(stripe.id)
         spared = [m for i, m in everyone.holders.items() if m in method.spared and i not in noted]
         subject = Subject.of(self._volume, row.keyed, spared)
@@ -238,6 +237,19 @@ class Inspection:
         if spared and subject is not everyone and not found.diagnosis.is_settled:
             found = self._examiner.examine(row, everyone, elsewhere, first.answers)
         return self._repairer.repair(found, strays) if self._repairer else found.verdict
+
+    def _standbys(self, stripe: Stripe) -> dict[int, Member]:
+        """By fragment, a replaced place that may have it."""
+        backend_set, found = self._volume.backend_set, {}
+        earlier = [*backend_set.predecessors(), *self._method.standbys.values()]
+        for index, slot in enumerate(stripe.placement):
+            places = list({each.url: each for each in earlier if each.slot == slot}.values())
+            if len(places) > 1:
+                look = methodcaller("get", stripe.name(index), 0, 1)
+                places = list(backend_set.ask(places, look, 1).results)
+            if places:
+                found[index] = places[0]
+        return found
 
     def _subject(self, row: StripeRow, sample: Sample | None = None) -> Subject:
         subject = Subject.of(self._volume, row.keyed, self._method.spared)

@@ -19,18 +19,20 @@ _MENDED_BY = (
 
 def advise(status: Status) -> Advice:
     troubled = [each for each in status.backends if each.state is not BackendState.ONLINE]
-    by_state = {each.state: each for each in reversed(troubled)}
     is_short = status.in_doubt or status.state in (State.LOST, State.UNKNOWN)
-    by_cause = {each.cause: each for each in reversed(status.backends if is_short else troubled)}
-    offline, unfinished = by_state.get(BackendState.OFFLINE), status.unfinished
-    if denied := by_cause.get(Cause.DENIED):
+    caused, unfinished = status.backends if is_short else troubled, status.unfinished
+    if denied := next((each for each in caused if each.cause is Cause.DENIED), None):
         return _about(Action.FIX_ACCESS, denied)
     if status.state is State.UNKNOWN:
         return Advice(Action.GIVE_KEY if status.needs_key else Action.FIX_ACCESS)
     # Trouble with the backend that is on its way out is mended by getting rid of it.
     leaving_slot = unfinished.slot if unfinished and not is_short else None
+    staying = [each for each in reversed(troubled) if each.slot != leaving_slot]
+    by_state = {each.state: each for each in staying}
+    offline = by_state.get(BackendState.OFFLINE)
+    by_cause = {each.cause: each for each in reversed(caused) if each.slot != leaving_slot}
     for cause, action in _MENDED_BY:
-        if (backend := by_cause.get(cause)) and backend.slot != leaving_slot:
+        if backend := by_cause.get(cause):
             return _about(action, backend)
     # A new disk holds none of what is missing, and cannot testify that it never existed.
     if offline and is_short:
@@ -45,17 +47,16 @@ def advise(status: Status) -> Advice:
         return Advice(Action.WAIT)
     if unfinished and unfinished.action is Action.RESUME_REPLACE:
         return unfinished
-    for each in troubled:
-        if each.state is BackendState.OFFLINE and each.slot != leaving_slot:
-            return _about(Action.REPLACE, each)
-    if (full := by_state.get(BackendState.FULL)) and full.slot != leaving_slot:
+    if offline:
+        return _about(Action.REPLACE, offline)
+    if full := by_state.get(BackendState.FULL):
         return _about(Action.FREE_SPACE, full)
-    if (stuck := by_state.get(BackendState.READ_ONLY)) and stuck.slot != leaving_slot:
+    if stuck := by_state.get(BackendState.READ_ONLY):
         return _about(Action.REPLACE, stuck)
     if status.needs_remount:
         return Advice(Action.REMOUNT)
     damaged = by_state.get(BackendState.DAMAGED)
-    if unfinished and (damaged is None or damaged.slot == leaving_slot):
+    if unfinished and damaged is None:
         return unfinished
     if damaged or status.state is State.DEGRADED:
         return Advice(Action.REPAIR)
@@ -110,6 +111,12 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             if status.state is not State.LOST:
                 return repair
             return f"{old_disk_first}{repair}  # it names what is lost"
+        case Action.FREE_SPACE if backend and status.state is State.READ_ONLY:
+            # Deleting is writing too, so it may take more room before anything can be deleted.
+            return (
+                f"strewfs gc {volume}  # after making room on the disk of {url}; "
+                f"if none can be made: strewfs backend replace {volume} {url} LARGER"
+            )
         case Action.FREE_SPACE:
             larger = f"replace {volume} {url} LARGER" if backend else f"add {volume} BACKEND"
             return (
