@@ -182,7 +182,7 @@ class ExclusiveRename:
     def __init__(self) -> None:
         self._has_flag = True
         self._has_link = True
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # Held from the look to the rename.
 
     def __call__(self, folder_fd: int, source: str, target: str) -> None:
         if self._has_flag:

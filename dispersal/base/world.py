@@ -53,7 +53,7 @@ class Threads:
         self._limit = limit
         self._queue: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._queue = queue.SimpleQueue()
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # Guards the two counts.
         self._started = 0
         self._unfinished = 0
 

@@ -11,7 +11,7 @@ class Damage:
     """Reads avoid what is noted here, and the scrubber heals it."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # Guards changes to the three below.
         self._indices: dict[int, frozenset[int]] = {}
         self._stripes: dict[int, Stripe] = {}
         self._lost: set[int] = set()

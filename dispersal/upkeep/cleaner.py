@@ -15,7 +15,7 @@ from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.admission import Refused
 from dispersal.commits.committer import Committer
 from dispersal.files.dirty import Dirty
-from dispersal.files.purging import purge
+from dispersal.files.purging import REWRITE_HOLD_S, purge
 from dispersal.fragments.fragment import Stripe
 from dispersal.members import space
 from dispersal.members.member import Member
@@ -26,7 +26,6 @@ from dispersal.upkeep.margins import Margins
 from dispersal.upkeep.mover import Mover, NotMoved
 from dispersal.upkeep.reaper import GRACE_S, Reaper
 
-_REWRITE_HOLD_S = 600.0
 # Cleaning commits and deletes this often, so that it needs little room to work in.
 _ROUND_BYTES = 32 << 20
 _BACKGROUND_MISPLACED = 64
@@ -82,7 +81,7 @@ class Cleaner:
         with self._upkeep_lock:
             # First as well as last: on full backends all the rest fails until this makes room.
             self.reaper.reap()
-            self._purge(progress, hold_s=_REWRITE_HOLD_S)
+            self._purge(progress, hold_s=REWRITE_HOLD_S)
             self._freer.free_dead()
             if space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS):
                 self._free_objects()

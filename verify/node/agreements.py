@@ -38,7 +38,7 @@ class Agreements:
         self._backend, self._peers, self._cluster = backend, peers, cluster
         self._cases: dict[Topic, _Case] = {}
         self._raised: list[dict[Topic, None]] = [{} for _ in range(cluster.node_count)]
-        self._changed = threading.Condition()
+        self._changed = threading.Condition()  # Guards the two above, and `_closed`.
         self._closed = False
         # Taken before `_changed`, around all that writes a stripe's fragment or receipt.
         self._disk_locks = [threading.Lock() for _ in range(_DISK_LOCKS)]

@@ -24,7 +24,7 @@ _PRUNE_FROM_ENTRIES = 1024
 class Budget:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # Guards the counts, and is held while they are stored.
         self._spent: Counter[str] | None = None
         self._prune_at = _PRUNE_FROM_ENTRIES
 

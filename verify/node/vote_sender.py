@@ -30,7 +30,7 @@ class VoteSender:
         self._peers, self._peer, self._votes_on, self._hear = peers, peer, votes_on, hear
         self._link = Link(peers.addresses[peer], Traffic())
         self._waiting: dict[Topic, None] = {}
-        self._changed = threading.Condition()
+        self._changed = threading.Condition()  # Guards `_waiting`.
         self._stopped = threading.Event()
         threading.Thread(target=self._run, name="sender", daemon=True).start()
 
