@@ -4,13 +4,14 @@ import json
 import os
 import shutil
 import socket
+import subprocess
 import time
 import urllib.request
 
 import pytest
 
 from fsmount.daemon.mount_options import parse_options
-from tests.support.mounts import Site, eventually
+from tests.support.mounts import COMMAND, Site, environment, eventually
 
 
 @pytest.mark.parametrize(
@@ -124,6 +125,17 @@ def test_unmount_takes_a_volume_unless_that_leaves_doubt(mounted):
     assert not os.path.ismount(mounted.path)
     assert "is not mounted" in mounted.run("unmount", mounted.file, expect=1).stderr
     assert "no volume is mounted on" in mounted.run("unmount", "nothing", expect=1).stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="a bind mount needs root")
+def test_unmount_says_why_it_waits_while_a_bind_mount_keeps_the_volume(mounted):
+    (bound := mounted.root / "bound").mkdir()
+    subprocess.run(["mount", "--bind", mounted.path, bound], check=True)
+    command, env = [*COMMAND, "unmount", mounted.path], environment(**mounted.env)
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as unmount:
+        said = unmount.stderr.readline()
+        subprocess.run(["umount", bound], check=True)
+    assert "waiting for process" in said and "bind mount" in said and unmount.returncode == 0
 
 
 def test_accepting_a_loss_lists_the_files_that_cannot_be_given_back(mounted):
