@@ -8,6 +8,7 @@ from fsmount import requests
 from tests.simulation.oracles import Violation
 from tests.simulation.processes import FAILED
 from tests.simulation.volumes import PASSPHRASE
+from verify.scrubbing.scrubber import Scrubber
 from verify.status.record import Action, State
 
 _MAX_DISKS = 12
@@ -272,6 +273,9 @@ class Operator:
 
     def _repair_or_give_up(self, host):
         report = self._commands.verify(host, "full")
+        if self._is_careful and (writer := self._processes.current_writer()):
+            # A mount remembers damage until its own healing, which never rests, has looked again.
+            self._processes.play(writer, lambda opening: Scrubber(opening.volume).heal())
         if report is not FAILED and report.unrepaired and self._promises.doomed:
             # The lost files are given up.
             self.free_space(host)
