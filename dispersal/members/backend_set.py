@@ -163,7 +163,7 @@ class BackendSet:
             self._learn_form(list(believed.values()))
             holders = {member.slot: member.url for member in self.online()}
             assigned, objections = seating.assign(
-                self._identities, set(believed), holders, settings, self.form
+                self._identities, set(believed), holders, settings, self.form, list(self._places)
             )
             for url, objection in objections.items():
                 self._places[url].set_fault(objection)

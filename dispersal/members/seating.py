@@ -27,11 +27,14 @@ def assign(
     holders: Mapping[int, str],
     settings: Settings,
     form: LabelForm,
+    listed: Sequence[str] = (),
 ) -> tuple[dict[int, Assignment], dict[str, str]]:
     """The slots that some place can serve, and why each other place serves none.
 
     `believed` are the places whose labels passed, and `holders` those now online in each slot.
+    The order in which the volume file has `listed` them settles only a tie between two copies.
     """
+    by_position = dict(zip(settings.slots, listed, strict=False))
     recorded = {record.slot: record.place for record in settings.slot_records}
 
     def precedence(url: str) -> tuple[bool, ...]:
@@ -41,6 +44,7 @@ def assign(
             url not in believed,
             holders.get(identity.slot) != url,
             recorded.get(identity.slot) != public_place(url),
+            by_position.get(identity.slot) != url,
         )
 
     assigned: dict[int, Assignment] = {}

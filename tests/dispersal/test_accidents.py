@@ -350,3 +350,13 @@ def test_deleting_what_did_not_fit_a_quota_that_we_cannot_see_makes_syncs_work(s
         volume.sync()
     with cluster.open() as volume:
         assert (read_file(volume, "old"), read_file(volume, "large")) == (OLD, None)
+
+
+def test_a_clone_does_not_displace_its_original_after_the_whole_volume_has_moved():
+    cluster = Cluster()
+    moved = [f"memory://moved/{slot}" for slot in range(6)]
+    for url, slot in zip(moved, [2, 1, 2, 3, 4, 5], strict=True):
+        cluster.place(url).objects.update(cluster.backends[slot].objects)
+    cluster.save(moved)
+    with cluster.open() as volume:
+        assert volume.backend_set.by_slot[2].url == moved[2]
