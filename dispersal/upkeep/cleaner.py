@@ -226,8 +226,7 @@ class Cleaner:
         rest = chain(
             compaction.misplaced(storage, settings), (storage.stripe(s.id) for s in ruined)
         )
-        layout = settings.layout
-        total = compaction.misplaced_bytes(storage, settings) * layout.k // layout.width
+        total = compaction.misplaced_data_bytes(storage, settings)
         while True:
             rows = list(untried(compaction.wasteful(storage, settings, compaction.THOROUGH)))
             total = max(total, sum(row.live_bytes for row in rows))

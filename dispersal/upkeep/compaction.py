@@ -40,6 +40,15 @@ def misplaced_bytes(storage: Storage, settings: Settings) -> int:
     return sum(total.stored_bytes for shape, total in shapes if is_misplaced(shape, settings))
 
 
+def misplaced_data_bytes(storage: Storage, settings: Settings) -> int:
+    """Without the parity, which each stripe has by the layout that it was written under."""
+    return sum(
+        total.stored_bytes * shape.layout.k // shape.layout.width
+        for shape, total in storage.shapes().items()
+        if is_misplaced(shape, settings)
+    )
+
+
 def misplaced(storage: Storage, settings: Settings, after: int = 0) -> Iterator[StripeRow]:
     """Those that hold live pages."""
     shapes = [shape for shape in storage.shapes() if is_misplaced(shape, settings)]

@@ -177,3 +177,18 @@ def test_changes_that_would_not_work_are_refused_and_change_nothing():
         with pytest.raises(StrewfsError, match="another volume"):
             membership.add_backend(volume, "memory://taken", cluster.save)
         assert volume.settings == before
+
+
+@pytest.mark.parametrize(("k", "m"), [(2, 4), (5, 1)])
+def test_a_reshape_tells_how_much_it_has_to_move_whatever_the_new_layout(k, m):
+    size, totals = 3 << 20, []
+
+    def progress(phase, done, total):
+        if phase == "moving data":
+            totals.append(total)
+
+    with Cluster().open(write=True) as volume:
+        write_file(volume, "file", random_bytes(size))
+        volume.sync()
+        membership.reshape(volume, k, m, progress)
+    assert totals[0] == pytest.approx(size, rel=0.05)
