@@ -69,6 +69,21 @@ def test_a_bad_answer_is_replaced_from_other_backends(scene, harm):
     assert scene.volume.reader.damage.of(scene.stripe.id) == (set() if holder.offline else {0})
 
 
+@pytest.mark.parametrize("is_rotten", [False, True])
+def test_a_page_that_comes_at_once_is_checked_like_any_other(scene, is_rotten):
+    holder, asked = scene.holders[0], []
+
+    def get_at_once(name, offset, length):
+        asked.append(name)
+        return holder.objects[name][offset : offset + length]
+
+    holder.get_at_once, before = get_at_once, holder.traffic.requests
+    if is_rotten:
+        scene.flip(0)
+    assert scene.first_page() == DATA[:PAGE]
+    assert asked and (holder.traffic.requests > before) == is_rotten
+
+
 def test_a_page_beyond_recovery_is_an_error(scene):
     scene.flip(0)
     for index in (4, 5):
