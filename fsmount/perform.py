@@ -174,4 +174,6 @@ def _replace(
     members = volume.backend_set.online()
     slot = next((m.slot for m in members if locate.place_of(m.url) == place), member.slot)
     history.layout_changed(f"replaced {portable_path(old)} with {new}", slot)
-    return Outcome(f"{new} now holds all of slot {slot}.", warnings)
+    is_in_doubt = volume.head_status.doubt or volume.head_status.may_be_stale
+    limit = ", as far as the last whole commit" if is_in_doubt else ""
+    return Outcome(f"{new} now holds all of slot {slot}{limit}.", warnings)

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from dispersal.members.damage import Finding
+
 if TYPE_CHECKING:
     from dispersal.assembly.volume import Volume
 
@@ -188,11 +190,28 @@ def ledger_version(directory: Path | None) -> tuple[int, int]:
 
 def recall_damage(volume: "Volume") -> None:
     """Tell an open volume what checks have left, so that it neither reads nor reuses that."""
-    for stripe_id, record in read_ledger(volume.state.directory).damage_records.items():
-        if (row := volume.catalog.storage.stripe(stripe_id)) is not None:
-            stripe = row.keyed.stripe
-            indices = [index for index in record.indices if 0 <= index < stripe.layout.width]
-            volume.damage.note(stripe, indices, lost=record.lost)
+    for finding in _findings(volume.state.directory):
+        if (row := volume.catalog.storage.stripe(finding.stripe_id)) is not None:
+            volume.damage.note_finding(row.keyed.stripe, finding)
+
+
+class NewFindings:
+    """All the damage in a directory's ledger if that has changed since the last call, else none."""
+
+    def __init__(self) -> None:
+        self._version = (0, 0)
+
+    def __call__(self, directory: Path | None) -> list[Finding]:
+        if (version := ledger_version(directory)) == self._version:
+            return []
+        findings = _findings(directory)
+        self._version = version
+        return findings
+
+
+def _findings(directory: Path | None) -> list[Finding]:
+    records = read_ledger(directory).damage_records
+    return [Finding(stripe_id, each.indices, each.lost) for stripe_id, each in records.items()]
 
 
 def remember_damage(volume: "Volume") -> None:

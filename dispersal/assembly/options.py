@@ -1,6 +1,6 @@
 """The choices that whoever opens a volume makes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from dispersal.base.progress import Progress, no_progress
 from dispersal.files.pages import DEFAULT_CACHE_BYTES
 from dispersal.local.directories import volume_directory
 from dispersal.local.volume_file import VolumeFile
+from dispersal.members.damage import Finding
 
 
 def _no_passphrase() -> bytes:
@@ -27,6 +28,8 @@ class Options:
     state_directory: Callable[[VolumeFile], Path | None] = volume_directory
     # Without this every page is written anew, even if the volume holds it.
     skip_known_pages: bool = True
+    # Given the state directory, the damage that other processes have noted there since it last was.
+    new_findings: Callable[[Path | None], Iterable[Finding]] = lambda directory: ()
     # Room in the state directory for pages that were read from remote backends.
     disk_cache_bytes: int = 0
     # Hears how far the catalog has been fetched.

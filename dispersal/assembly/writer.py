@@ -8,6 +8,7 @@ import errno
 import logging
 import threading
 from dataclasses import dataclass
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -88,7 +89,8 @@ class Writer:
         self.pages = pages = PageStore(
             catalog, reader, options.cache_bytes, packer, None, world, disk_cache
         )
-        copies = StoredCopies(catalog, reader, options.skip_known_pages)
+        new_findings = partial(options.new_findings, state.directory)
+        copies = StoredCopies(catalog, reader, options.skip_known_pages, new_findings)
         self.stager = stager = Stager(catalog, dirty, pages, packer, copies, settings.compress)
         self.committer = committer = Committer(
             catalog, reader, packer, lease, admission, stager.stage_all, state.record_seen, world

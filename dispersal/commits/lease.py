@@ -98,14 +98,18 @@ def claim_name(term: int) -> str:
     return f"{LEASE_PREFIX}{term:08x}"
 
 
+def newest_term(backend_set: BackendSet, marks: dict[Member, list[Mark]]) -> int:
+    """A claim that cannot be on a quorum is a failed attempt, or one backend's invention."""
+    fewest = backend_set.settings.quorum - (len(backend_set.by_slot) - len(marks))
+    counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
+    return max((term for term, count in counts.items() if count >= fewest), default=0)
+
+
 def live_holder(
     backend_set: BackendSet, marks: dict[Member, list[Mark]], world: World, hazard: str = ""
 ) -> Claim | None:
     """The newest claim, unless it was released, has run out or its process is known to be dead."""
-    # A claim that cannot be on a quorum is a failed attempt, or one backend's invention.
-    fewest = backend_set.settings.quorum - (len(backend_set.by_slot) - len(marks))
-    counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
-    term = max((term for term, count in counts.items() if count >= fewest), default=0)
+    term = newest_term(backend_set, marks)
     newest = [mark for each in marks.values() for mark in each if mark.term == term]
     if not newest or any(mark.is_release for mark in newest):
         return None

@@ -104,6 +104,7 @@ class Stager:
                 batch, contents, signature_each(contents), strict=True
             )
         ]
+        self._copies.catch_up()
         read_back = self._ask_backends(signed) if may_wait else set()
         with self._catalog.lock:
             signed = self._still_dirty(signed)

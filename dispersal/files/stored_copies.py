@@ -1,12 +1,13 @@
 """Whether a page that the volume holds can be read, so that it need not be written again."""
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from backends.protocol import Backend, Unreachable
 from dispersal.catalog.catalog import Catalog
 from dispersal.fragments.fragment import Stripe
+from dispersal.members.damage import Finding
 from dispersal.members.member import gather
 from dispersal.stripes.read import StripeReader
 
@@ -25,7 +26,15 @@ class StoredCopies:
     """A fragment counts if its backend is online, nothing is noted against it, and it has been
     seen since the volume was opened: by writing it, in a listing, or by `look_at`."""
 
-    def __init__(self, catalog: Catalog, reader: StripeReader, skip_known_pages: bool) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        reader: StripeReader,
+        skip_known_pages: bool,
+        new_findings: Callable[[], Iterable[Finding]],
+    ) -> None:
+        """`new_findings` gives what other processes have found, if that has changed."""
+        self._new_findings = new_findings
         self._catalog = catalog
         self._reader = reader
         self._backend_set = reader.backend_set
@@ -44,6 +53,12 @@ class StoredCopies:
     def prefers_reading(self) -> bool:
         """Asked to skip nothing, at a time when a new copy would be weaker than the old."""
         return not self._skips and self._is_degraded()
+
+    def catch_up(self) -> None:
+        """A restore may come straight after the check that called for it."""
+        for finding in self._new_findings():
+            if (row := self._catalog.storage.stripe(finding.stripe_id)) is not None:
+                self._damage.note_finding(row.keyed.stripe, finding)
 
     def verdict(self, stripe_id: int, read_has_failed: bool = False) -> Verdict:
         """For a page of that stripe that a program has written again. Asks no backend."""

@@ -38,11 +38,17 @@ def volume_directory(file: VolumeFile) -> Path:
     root = private_directory(state_root())
     later = sorted(root.glob(f"{file.id.hex()}-[0-9]*"))
     known = {path: _recorded_places(path) for path in [root / file.id.hex(), *later]}
-    for is_match in (_share_a_spelling, _share_a_place, _have_moved):
+    for is_match in _MATCHES:
         for path, places in known.items():
             if is_match(file, places):
                 return _record(path, places, file)
     return _record(root / f"{file.id.hex()}-{len(known) + 1}", set(), file)
+
+
+def are_copies(old: VolumeFile, new: VolumeFile) -> bool:
+    """Whether two files of one volume get different directories."""
+    places = set(map(public_place, old.backends))
+    return not any(is_match(new, places) for is_match in _MATCHES)
 
 
 def _share_a_spelling(file: VolumeFile, places: set[str]) -> bool:
@@ -64,6 +70,9 @@ def _have_moved(file: VolumeFile, places: set[str]) -> bool:
         return False
 
     return not any(still_holds_it(native_path(place)) for place in places)
+
+
+_MATCHES = (_share_a_spelling, _share_a_place, _have_moved)
 
 
 def _recorded_places(directory: Path) -> set[str]:

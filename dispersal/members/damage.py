@@ -3,8 +3,17 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from dispersal.fragments.fragment import Stripe
+
+
+class Finding(NamedTuple):
+    """Damage as another process has noted it."""
+
+    stripe_id: int
+    indices: tuple[int, ...]
+    lost: bool
 
 
 class Damage:
@@ -36,6 +45,10 @@ class Damage:
         for stripe in self.stripes():
             if not exists(stripe.id):
                 self.clear(stripe.id)
+
+    def note_finding(self, stripe: Stripe, finding: Finding) -> None:
+        indices = [index for index in finding.indices if 0 <= index < stripe.layout.width]
+        self.note(stripe, indices, lost=finding.lost)
 
     def of(self, stripe_id: int) -> frozenset[int]:
         return self._indices.get(stripe_id, frozenset())

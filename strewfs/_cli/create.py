@@ -102,7 +102,7 @@ def create(
     from strewfs._cli import names, output, passphrase
 
     path = _new_volume_file(name)
-    urls = [names.new_backend_url(each) for each in typed]
+    urls = [names.empty_place_url(each) for each in typed]
     secrecy = secrecy or ("perfect" if t or code else "key" if single_provider else "keyless")
     _refuse_unused_passphrase(secrecy)
     layout = _layout(len(urls), secrecy, k, m, t, code, single_provider)
@@ -149,6 +149,7 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
     """
     from dispersal.admin.creating import find_volume
     from dispersal.local import volume_file
+    from dispersal.local.directories import are_copies
     from strewfs._cli import names, output
 
     path = volume_file.path_of(name)
@@ -161,6 +162,11 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
     if expected_id and expected_id not in (file.id, file.public_key):
         raise StrewfsError(
             f"these backends hold the volume {file.id.hex()}, and --id names another"
+        )
+    if old and are_copies(old, file):
+        warnings.append(
+            "an earlier place still holds this volume, so these are taken for a copy of it. "
+            "Nothing compares them with the commits that this host has seen; they may be older"
         )
     volume_file.save(path, file, replace=old is not None)
     for warning in warnings + _name_cautions(name):

@@ -171,6 +171,7 @@ def _open(
     from dispersal.base.world import World
     from fsmount.fuse.times import file_clock
     from strewfs._cli import access, output
+    from verify.ledger import NewFindings
 
     open_backend = limit_rates(
         World().open_backend,
@@ -184,6 +185,7 @@ def _open(
         cache_bytes=options.cache_bytes or Options().cache_bytes,
         passphrase=lambda: phrase,
         skip_known_pages=options.skip_known_pages,
+        new_findings=NewFindings(),
         disk_cache_bytes=options.disk_cache_bytes,
     )
     world = World(now_ns=file_clock(), open_backend=open_backend)

@@ -6,8 +6,12 @@ import os
 from pathlib import Path
 
 from backends import locate
+from backends.protocol import LABEL_PREFIX, StrewfsError
 from dispersal.base.text import portable_path
 from dispersal.local import volume_file
+from dispersal.local.directories import state_root
+
+_LABEL_GLOB = "[0-9a-f]" * 32 + "-*"
 
 
 def known_volumes() -> dict[str, Path]:
@@ -38,6 +42,26 @@ def backend_url(typed: str) -> str:
 def new_backend_url(typed: str) -> str:
     """Of a place that goes into the volume file."""
     return _storable(locate.from_typed(typed, Path.cwd()))
+
+
+def empty_place_url(typed: str) -> str:
+    """Of a place that is to become a backend. It must not be lost with something else of ours."""
+    url = new_backend_url(typed)
+    if locate.is_directory(url):
+        path = Path(locate.place_of(url))
+        if path.is_relative_to(os.path.realpath(state_root())):
+            raise StrewfsError(
+                f"{typed} lies in the state directory, which is a cache that may be deleted at "
+                "any time; name a place outside it"
+            )
+        for parent in path.parents:
+            with contextlib.suppress(OSError):
+                if any((parent / LABEL_PREFIX).glob(_LABEL_GLOB)):
+                    raise StrewfsError(
+                        f"{typed} lies inside the backend {parent}, and would be erased with it; "
+                        "name a place outside it"
+                    )
+    return url
 
 
 def _storable(url: str) -> str:

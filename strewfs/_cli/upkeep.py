@@ -137,4 +137,4 @@ def _member(typed: str) -> str:
 def _new_place(typed: str) -> str:
     from strewfs._cli import names
 
-    return portable_path(names.new_backend_url(typed))
+    return portable_path(names.empty_place_url(typed))

@@ -18,7 +18,7 @@ from dispersal.local import volume_file
 from strewfs._cli.main import strewfs
 from tests.browse.trees import PAGE, stripe_of
 from tests.support.volumes import DEFAULT, random_bytes, read_file, write_file
-from verify.ledger import recall_damage
+from verify.ledger import NewFindings
 
 DATA = random_bytes(3 * PAGE)
 WITHOUT_FUSE = "import sys; sys.modules['pyfuse3'] = None; import strewfs._cli.main as m; m.main()"
@@ -98,16 +98,18 @@ def test_export_warns_if_the_newest_commit_is_in_doubt(toml, tmp_path):
     assert (tmp_path / "out/d/file").read_bytes() == DATA
 
 
-def test_restore_after_an_export_found_rot_is_not_skipped(toml, tmp_path):
+@pytest.mark.parametrize("is_mounted", [False, True])
+def test_restore_after_an_export_found_rot_is_not_skipped(toml, tmp_path, is_mounted):
     file = volume_file.load(volume_file.path_of(toml))
     with open_volume(file) as volume:
         stripe, _ = stripe_of(volume, "d/file", 0)
     for index, slot in enumerate(stripe.placement):
         path = volume_file.path_of(file.backends[slot]) / stripe.name(index)
         path.write_bytes(random_bytes(stripe.fragment_bytes, index))
+    options = Options(write=True, new_findings=NewFindings())
+    mount = open_volume(file, options) if is_mounted else None
     assert run("export", toml, tmp_path / "out").exit_code == 1
-    with open_volume(file, Options(write=True)) as volume:
-        recall_damage(volume)
+    with mount or open_volume(file, options) as volume:
         write_file(volume, "d/file", DATA)
     with open_volume(file) as volume:
         assert read_file(volume, "d/file") == read_file(volume, "d/file", b"monday") == DATA

@@ -227,6 +227,23 @@ def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted
         assert (mounted.path / ".snapshots/keep").is_dir()
 
 
+def test_no_backend_is_made_where_it_would_be_erased_with_something_else(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREWFS_STATE_DIR", str(tmp_path / "state"))
+    strewfs("create", "ours.toml", *"abc", cwd=tmp_path)
+    for place, why in (("state/d", "state directory"), ("a/d", "inside the backend")):
+        for command in (("create", "new.toml", "x", "y"), ("backend", "add", "ours.toml")):
+            assert why in strewfs(*command, place, cwd=tmp_path, expect=1).stderr
+            assert not (tmp_path / place).exists()
+
+
+def test_attach_says_when_it_takes_the_places_for_a_copy(tmp_path):
+    strewfs("create", "ours.toml", *"abc", cwd=tmp_path)
+    assert "a copy" not in strewfs("attach", "ours.toml", *"cba", cwd=tmp_path).stderr
+    for disk, copy in zip("abc", "xyz", strict=True):
+        shutil.copytree(tmp_path / disk, tmp_path / copy)
+    assert "a copy" in strewfs("attach", "ours.toml", *"xyz", cwd=tmp_path).stderr
+
+
 def test_attach_checks_the_id_and_without_one_says_what_it_took_on_trust(tmp_path):
     def attach(name, disks, *options, expect=0):
         return strewfs("attach", name, *disks, *options, cwd=tmp_path, expect=expect)

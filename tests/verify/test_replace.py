@@ -227,3 +227,49 @@ def test_a_disk_that_was_replaced_unseen_is_asked_for_before_a_loss_is_accepted(
         status = of_unmounted(volume)
     command, _, comment = command_for(advise(status), status, "v").partition("#")
     assert command.startswith("strewfs attach v") and old.url in comment
+
+
+@pytest.mark.parametrize("when", ["before", "while copying"])
+def test_a_writer_that_was_taken_over_replaces_nothing(when):
+    cluster = filled(Layout("keyless", 2, 1))
+    ousted, pending = cluster.open(write=True), [True]
+
+    def take_over(*progress):
+        if pending and pending.pop():
+            with cluster.open(write=True, take_over=True) as volume:
+                write_file(volume, "later", b"only the new writer knows")
+
+    if when == "before":
+        take_over()
+    with pytest.raises(StrewfsError, match="Keep the old disk"):
+        replace_backend(ousted, ousted.backend_set.by_slot[0], NEW, cluster.save, take_over)
+    ousted.abandon()
+    cluster.backends[1].offline = True
+    with cluster.open() as volume:
+        assert read_file(volume, "later") == b"only the new writer knows"
+
+
+def test_a_disk_that_holds_a_commit_in_doubt_is_not_called_replaced():
+    cluster = Cluster(Layout("keyless", 2, 1))
+    first, old, third = cluster.backends
+    third.offline = True
+    with cluster.open(write=True) as volume:
+        write_file(volume, "f", b"only on two")
+    third.offline, first.offline = False, True
+    with pytest.raises(StrewfsError, match="Keep it"):
+        replace_slot(cluster, 1)
+    first.offline = False
+    assert replace_slot(cluster, 1)[-1].endswith("erase it")
+    old.objects.clear()
+    with cluster.open() as volume:
+        assert read_file(volume, "f") == b"only on two"
+
+
+def test_a_writer_elsewhere_keeps_a_working_disk_and_is_named_for_a_dead_one():
+    cluster = filled()
+    with cluster.open(write=True):
+        with pytest.raises(StrewfsError, match="in use for writing"):
+            replace_slot(cluster, 0)
+        assert not cluster.places[NEW].objects
+        cluster.backends[0].offline = True
+        assert "holds the lease" in replace_slot(cluster, 0)[0]

@@ -29,6 +29,7 @@ from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_INCARNATION, Arrival, Label, retire_label
 from dispersal.members.member import Member
 from dispersal.members.trust import LabelForm
+from verify.repair import other_writers
 from verify.repair.copying import copy_fragments
 from verify.repair.rebuild import rebuild_backend
 
@@ -66,6 +67,7 @@ def replace_backend(
         raise StrewfsError(f"no label can be signed: {volume.admission.closed}")
     if volume.writer is not None:
         volume.writer.wake()
+    other_writers.require_current(volume)
     warnings = membership.prepare_place(volume, url, slot, leaving=holder)
     _require_room(volume, url, slot)
     backend_set.probe(backend_set.members)
@@ -77,8 +79,11 @@ def replace_backend(
             f"and replace slot:{slot}"
         )
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
+        warnings += other_writers.warn_of_writer(volume, holder)
         holder = _hand_over(volume, holder, url, save, progress)
     standby = _retire_others(backend_set, holder)
+    # Nothing reaches the old place any more, so a later writer cannot have left more there.
+    other_writers.require_current(volume)
     _admit(volume)
     warnings += rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
     _finish(volume, backend_set.by_slot[slot])
@@ -89,9 +94,15 @@ def replace_backend(
             backend_set.forget(place)
     save(membership.listed_urls(backend_set))
     if volume.head_status.doubt or volume.head_status.may_be_stale:
+        if standby is not None:
+            raise StrewfsError(
+                f"{url} has taken the slot, but the newest commits are in doubt, and {standby.url} "
+                "may hold their only copy. Keep it. Follow `strewfs status` until the doubt is "
+                "gone, then run this command again"
+            )
         warnings.append(
-            "the old disk may hold commits that the new one could not be given; keep it, and "
-            "if it is away, name it beside the others with `strewfs attach` once it is back"
+            "the old disk may hold commits that the new one could not be given; if it "
+            "comes back, name it beside the others with `strewfs attach`"
         )
     elif standby is not None:
         warnings.append(
@@ -172,12 +183,11 @@ def _hand_over(
         # The old place cannot be retired, so the others must know before the new one counts.
         backend_set.set_form(form)
         backend_set.heal_labels()
-    # Without the lease, nothing bounds the terms that the old place may have seen.
-    term = volume.writer.term if volume.writer else MAX_TERM
+    other_writers.require_current(volume)
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
     save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
     backend_set.add_place(
-        url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, term))
+        url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, MAX_TERM))
     )
     backend_set.set_form(form)
     save(list(dict.fromkeys(membership.listed_urls(backend_set) + [old.url] * is_source)))
