@@ -1,9 +1,11 @@
 """Repair heals all that can be healed, and touches nothing else."""
 
+import dataclasses
 import random
 from itertools import combinations
 
 import pytest
+from msgspec.structs import replace
 
 from backends.protocol import Unreadable
 from dispersal.admin import snapshots
@@ -12,7 +14,7 @@ from dispersal.base import envelope
 from dispersal.base.layout import Layout
 from dispersal.catalog.storage import Kind
 from dispersal.files.pages import Lost
-from dispersal.fragments.fragment import CELL_BYTES, HEADER_BYTES
+from dispersal.fragments.fragment import CELL_BYTES, HEADER_BYTES, pack_front, parse_header
 from tests.support.volumes import LAYOUTS, random_bytes, read_file, write_file
 from tests.verify.harm import assert_readable, check, contents, filled, named, restore, targets
 from verify.check import verify
@@ -302,3 +304,16 @@ def test_restoring_a_lost_file_really_writes_it_again(tmp_path):
     assert_readable(cluster)
     assert check(cluster).exit_code == 0
     assert read_ledger(tmp_path).damage_records == {}
+
+
+def test_a_fragment_from_a_copy_that_went_its_own_way_is_replaced_after_a_failed_read():
+    cluster = filled()
+    target = targets(cluster)[0]
+    right, header = target.get(0), parse_header(target.get(0))
+    other = dataclasses.replace(header, stripe=replace(header.stripe, salt=bytes(16)))
+    payload = bytes(target.stripe.payload_bytes)
+    target.set(0, pack_front(other, payload) + payload)
+    with cluster.open() as volume:
+        volume.damage.note(target.stripe, [0], lost=True)
+        assert not verify(volume, "full", repair=True).unrepaired
+    assert target.get(0) == right

@@ -62,7 +62,11 @@ class StripeRepairer:
         coder, holders = examination.subject.coder, examination.subject.holders
         shares = _all_shares(coder, examination.diagnosis)
         wanted = [i for i, fault in found.faults.items() if fault != Fault.TOO_NEW and i in shares]
-        obstacles = {i: why for i in wanted if (why := self._obstacle(holders[i], copies[i]))}
+        obstacles = {
+            i: why
+            for i in wanted
+            if (why := self._obstacle(coder.stripe.id, holders[i], copies[i]))
+        }
         if not examination.diagnosis.is_settled:
             obstacles |= dict.fromkeys(set(wanted).intersection(strayed), _UNPROVEN)
         wanted = [index for index in wanted if index not in obstacles]
@@ -84,10 +88,11 @@ class StripeRepairer:
         repaired = frozenset(wanted).difference(obstacles)
         return _hindered(replace(found, repaired=repaired), obstacles)
 
-    def _obstacle(self, member: Member, copy: Copy) -> str:
+    def _obstacle(self, stripe_id: int, member: Member, copy: Copy) -> str:
         if copy.fault == Fault.OTHER_STRIPE:
             stray = parse_header(copy.front).stripe
-            if self._damage.is_untrustworthy(stray.id):
+            # With this stripe's own id, it comes from a copy of the volume that went its own way.
+            if stray.id != stripe_id and self._damage.is_untrustworthy(stray.id):
                 return _STILL_USEFUL
         return self._refusals.get(member) or member.fault
 
