@@ -91,3 +91,17 @@ def test_the_reference_has_every_key_of_status():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not os.path.exists(page.parent / target)] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [
+            re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings
+        ]
+
+
+def test_the_source_files_that_the_manual_names_exist():
+    named = {path for page in PAGES for path in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text())}
+    tops = ["", "fsmount", "verify", "dispersal"]
+    missing = {
+        path for path in named if not any((REPOSITORY / top / path).exists() for top in tops)
+    }
+    assert named and not missing
