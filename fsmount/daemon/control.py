@@ -23,7 +23,7 @@ from fsmount.requests import Outcome, Request
 log = logging.getLogger(__name__)
 
 _GREETING_S = 5.0
-_QUIET_S = 20.0
+_QUIET_S = 10.0
 _FINISHING_S = 300.0
 
 

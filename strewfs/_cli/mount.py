@@ -4,7 +4,6 @@ import dataclasses
 import logging
 import os
 import shlex
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SILENT_WAIT_S = 10.0
 _LISTED_FILES = 200
 
 
@@ -98,8 +96,6 @@ def mount(
     from fsmount.daemon import session
 
     volume = _open(file, options, phrase, accept_loss, take_over)
-    for warning in volume.head_status.warnings:
-        output.warn(warning)
     if volume.head_status.doubt or (not options.read_only and volume.writer is None):
         output.warn(f"the volume is mounted read-only: {volume.admission.closed}")
         if alarm:
@@ -146,21 +142,7 @@ def unmount(place: str, force: bool) -> None:
                 f"see who uses it with: fuser -vm {entry.mountpoint}"
             )
         if process and peer:
-            notice = threading.Timer(_SILENT_WAIT_S, _explain_wait, [process.greeting.pid])
-            notice.start()
-            try:
-                process.await_end(peer)
-            finally:
-                notice.cancel()
-
-
-def _explain_wait(pid: int) -> None:
-    from strewfs._cli import output
-
-    output.warn(
-        f"waiting for process {pid} to end; if the volume is also mounted elsewhere, "
-        "as by a bind mount or in a container, unmount it there too"
-    )
+            process.await_end(peer)
 
 
 def _open(

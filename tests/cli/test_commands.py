@@ -216,8 +216,9 @@ def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted
     with Site(mounted.root / "copy") as copy:
         seen = json.loads(copy.run("status", mounted.file, "--json").stdout)
         assert (seen["mounted"], seen["mountpoint"]) == (True, str(mounted.path))
-        (known,) = json.loads(copy.run("list", "--json").stdout)["volumes"]
-        assert known["mountpoints"] == [str(mounted.path)]
+        # Other tests' mounts are listed too.
+        listed = json.loads(copy.run("list", "--json").stdout)["volumes"]
+        assert [each["mountpoints"] for each in listed].count([str(mounted.path)]) == 1
         mounted.unmount()
         for original, backend in zip(mounted.backends, copy.backends, strict=True):
             shutil.copytree(original, backend)

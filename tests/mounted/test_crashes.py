@@ -55,7 +55,9 @@ def kill_under_load(site, rounds):
                 shutil.rmtree(site.state)
             if number % 8 == 7:
                 assert site.verify("--level", "full")["damaged"] == []
-            assert site.mount().stderr == ""
+            # A kill in the middle of a commit leaves that commit out, which is said once.
+            said = site.mount().stderr.splitlines()
+            assert said == [] or (len(said) == 1 and "too few backends to count" in said[0])
         for load in loads:
             load.check()
     site.unmount()

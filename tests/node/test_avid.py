@@ -82,7 +82,9 @@ def check_against_a_lying_writer(shape, seeds):
         nodes, results = simulate(shape, seed, honest_writer=False)
         outcomes = {node.agreed for node in nodes.values()}
         assert len(outcomes) == 1, seed
-        assert results == results[:1] * 3, seed
+        # Who is seen to dissent depends on who was asked.
+        read_back = [each and (each.stripe, each.columns) for each in results]
+        assert read_back == read_back[:1] * 3, seed
         assert (results[0] is None) == (outcomes == {None}), seed
         accepted += outcomes != {None}
     return accepted
