@@ -21,6 +21,7 @@ def test_a_write_that_leaves_size_and_times_alone_still_drops_the_cache(monkeypa
         write_file(writer, "other", b"other")
         if has_new_map:
             write_file(writer, "f", random_bytes(1 << 20))
+            writer.sync()
             write_file(writer, "f", b"")
             write_file(writer, "f", b"after a hole", offset=800_000)
         write_file(writer, "f", b"old" * 300_000, offset=0)
