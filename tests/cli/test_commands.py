@@ -194,10 +194,13 @@ def test_create_warns_where_the_name_may_be_a_backend_and_list_shows_it(tmp_path
     (tmp_path / "d1").mkdir()
     done = strewfs("create", "d1", "d2", "d3", cwd=tmp_path)
     assert "also a directory" in done.stderr
-    (known,) = json.loads(strewfs("list", "--json").stdout)["volumes"]
+    # Other tests' mounts are listed too, by their files' paths.
+    listed = json.loads(strewfs("list", "--json").stdout)["volumes"]
+    (known,) = (each for each in listed if not each["name"].startswith("/"))
     assert (known["name"], known["mountpoints"]) == ("d1", []) and known["id"] in done.stdout
     Path(known["file"]).with_stem("broken").write_text("id =")
-    assert [line.split()[0] for line in strewfs("list").stdout.splitlines()[1:]] == ["broken", "d1"]
+    rows = strewfs("list").stdout.splitlines()[1:]
+    assert [row.split()[0] for row in rows if row[0] not in "/ "] == ["broken", "d1"]
 
 
 def test_status_check_tells_cron_the_state_and_history_keeps_the_outage(site):

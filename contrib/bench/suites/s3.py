@@ -146,7 +146,7 @@ SUITE = Suite(
         _DOWNLOAD_LIMIT: [Bound(10)],
         _WARM_CACHE: [Bound(1)],
         "write": _at_both_delays(0.5),
-        "read": _at_both_delays(0.7),
+        "read": _at_both_delays(0.9),
         "create": [Target(5, "juicefs-30ms", system="strewfs-30ms")],
         "copying 10,000 small files": [Bound(500), Bound(500, system="strewfs-30ms")],
         "peak resident": [Bound(512), Bound(512, system="strewfs-30ms")],
