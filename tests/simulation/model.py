@@ -1,5 +1,6 @@
 """What a volume should hold, and random changes that are made to both."""
 
+import errno
 import stat
 from functools import partial
 from typing import NamedTuple
@@ -59,7 +60,17 @@ EMPTY = State({}, {})
 
 def state_of(volume, *, with_data=True):
     """Reads every byte under the names that the model uses, or only the catalog."""
+    position = volume.catalog.position
+    try:
+        return _state_of(volume, with_data)
+    except OSError as error:
+        # A failed read makes a reader catch up, and the file may be gone from the later state.
+        if error.errno != errno.ESTALE or position == volume.catalog.position:
+            raise
+        return state_of(volume, with_data=with_data)
 
+
+def _state_of(volume, with_data):
     def files(view):
         inodes = {each.name: view.inode(each.ino) for each in view.all_entries(ROOT)}
         return {

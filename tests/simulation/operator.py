@@ -9,7 +9,7 @@ from tests.simulation.oracles import Violation
 from tests.simulation.processes import FAILED
 from tests.simulation.volumes import PASSPHRASE
 from verify.scrubbing.scrubber import Scrubber
-from verify.status.record import Action, State
+from verify.status.record import Action, Cause, State
 
 _MAX_DISKS = 12
 # Too small even for an empty volume.
@@ -269,6 +269,9 @@ class Operator:
             elif status is not None and status.state is State.LOST:
                 self._repair_or_give_up(host)
             elif status is not None and status.state is not State.HEALTHY:
+                # As `replace` asks, a replaced disk whose successor is gone is left out first.
+                if retired := {e.url for e in status.backends if e.cause is Cause.REPLACED}:
+                    self._commands.attach(host, [u for u in host.file.backends if u not in retired])
                 self._replace(host, advice.url, f"slot:{advice.slot}")
 
     def _repair_or_give_up(self, host):
