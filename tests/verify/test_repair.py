@@ -317,3 +317,15 @@ def test_a_fragment_from_a_copy_that_went_its_own_way_is_replaced_after_a_failed
         volume.damage.note(target.stripe, [0], lost=True)
         assert not verify(volume, "full", repair=True).unrepaired
     assert target.get(0) == right
+
+
+def test_a_bad_header_is_not_mended_with_a_payload_that_fails_its_digests():
+    cluster = filled(Layout("none", 2, 1))
+    target = targets(cluster)[0]
+    target.remove(1)
+    target.lie(0)
+    header, payload = parse_header(target.get(0)), target.payload(0)
+    header = dataclasses.replace(header, share=b"x" * len(header.share))
+    target.set(0, pack_front(header, payload) + payload)
+    before = contents(cluster)
+    assert check(cluster, repair=True).unrepaired and contents(cluster) == before

@@ -29,6 +29,7 @@ from verify.stripes.verdict import Verdict
 
 _NO_DIGESTS = "its digests are in a manifest that cannot be read"
 _UNPROVEN = "another backend holds a copy, which nothing proves to be right"
+_IN_DOUBT = "nothing proves the bytes that would replace it"
 _STILL_USEFUL = "it is kept, since the stripe that it belongs to may need it"
 
 
@@ -69,6 +70,9 @@ class StripeRepairer:
         }
         if not examination.diagnosis.is_settled:
             obstacles |= dict.fromkeys(set(wanted).intersection(strayed), _UNPROVEN)
+        if examination.diagnosis.doubt is not None:
+            # Some backend gives wrong bytes under right checksums, and may yet hold the right ones.
+            obstacles = dict.fromkeys(wanted, _IN_DOUBT) | obstacles
         wanted = [index for index in wanted if index not in obstacles]
         proof = b""
         if len(shares) == coder.code.width and any(computes(holders[i]) for i in wanted):
