@@ -81,6 +81,7 @@ class Cleaner:
         with self._upkeep_lock:
             # First as well as last: on full backends all the rest fails until this makes room.
             self.reaper.reap()
+            self._free_objects_early()
             self._purge(progress, hold_s=REWRITE_HOLD_S)
             self._freer.free_dead()
             if space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS):
@@ -179,8 +180,23 @@ class Cleaner:
 
     def _purge(self, progress: Progress, hold_s: float) -> None:
         held_since = self._world.monotonic() - hold_s
-        for _ in purge(self._catalog, self._dirty, self._committer.sync, held_since):
+        for _ in purge(self._catalog, self._dirty, self._commit_purged, held_since):
             progress("forgetting deleted files", 0, 0)
+
+    def _commit_purged(self) -> None:
+        self._committer.sync()
+        if space.free_objects(self._backend_set) is not None:
+            space.measure(self._backend_set)
+            self._free_objects_early()
+
+    def _free_objects_early(self) -> None:
+        """Purging takes commits too, and could use up the inodes that a checkpoint needs."""
+        left = space.free_objects(self._backend_set)
+        if left is not None and space.CLEAN_BELOW_OBJECTS <= left <= space.RESERVE_OBJECTS:
+            rows = self._catalog.storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id)
+            # Only where it gains more than it takes: a commit with live pages stays.
+            if sum(not row.live_bytes for row in rows) >= space.CLEAN_BELOW_OBJECTS:
+                self._free_objects()
 
     def _free_objects(self) -> None:
         """Each commit takes an inode, so with few left they cannot wait for their time."""

@@ -256,6 +256,27 @@ def test_a_volume_that_is_out_of_inodes_can_delete_and_write_again():
         write_file(volume, "again", NEW)
 
 
+def test_purging_does_not_use_up_the_inodes_that_a_checkpoint_needs(monkeypatch):
+    monkeypatch.setattr("dispersal.files.purging.COMMIT_AFTER_CHANGES", 0)
+    monkeypatch.setattr("dispersal.files.purging.STEP_ROWS", 1)
+    monkeypatch.setattr("dispersal.files.content._INLINE_UNMAP_PAGES", 0)
+    cluster = Cluster(Layout("keyless", 2, 1))
+    for backend in cluster.backends:
+        backend.capacity_bytes, backend.capacity_objects = 1 << 30, 50
+    with cluster.open(write=True) as volume:
+        for number in range(20):
+            write_file(volume, f"file{number}", random_bytes(100, number))
+        with pytest.raises(Refused):
+            for number in range(50):
+                write_file(volume, f"empty{number}", b"")
+                volume.sync()
+        for each in range(20):
+            volume.tree.remove(ROOT, b"file%d" % each, directory=False)
+        volume.writer.clean()
+        volume.writer.collect()
+        write_file(volume, "again", NEW)
+
+
 def test_a_disk_that_goes_back_in_time_under_a_writer_is_noticed():
     cluster = filled(4, 2)
     now = with_clock(cluster)
