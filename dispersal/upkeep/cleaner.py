@@ -138,6 +138,10 @@ class Cleaner:
             return not stuck
 
     def checkpoint_if_due(self, limit: ReplayLimit) -> bool:
+        """Never out of the inodes in reserve, since it may give none back."""
+        with_room = space.RESERVE_OBJECTS + space.CLEAN_BELOW_OBJECTS
+        if space.is_short_of_objects(self._backend_set, with_room):
+            return False
         with self._upkeep_lock:
             newest = self._catalog.checkpoint
             rows = list(

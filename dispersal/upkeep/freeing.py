@@ -7,6 +7,7 @@ from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.fragments.fragment import COMMIT_PREFIX, Stripe, term_of
+from dispersal.members import space
 from dispersal.members.member import DEADLINE_S, Member
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.margins import Margins
@@ -56,6 +57,7 @@ class Freer:
                 self._free(row.keyed.stripe)
             elif row.kind != Kind.COMMIT or row.keyed.stripe.id <= base_id:
                 superseded.append(row.keyed.stripe)
+        self._delete_if_short_of_objects()
         margin = self._catalog_margin(min(map(self._margins.at_best, superseded), default=None))
         self.held_bytes = 0
         for stripe in superseded:
@@ -109,6 +111,13 @@ class Freer:
                 self._freed.append(stripe)
         if self._catalog.database.pending_changes > COMMIT_AFTER_CHANGES:
             self._committer.sync()
+            self._delete_if_short_of_objects()
+
+    def _delete_if_short_of_objects(self) -> None:
+        """So that each commit gives back more inodes than it takes."""
+        if self._freed and space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
+            self._condemn_freed()
+            self._reaper.reap(0)
 
     def _condemn_freed(self) -> None:
         if self._freed:
