@@ -195,6 +195,10 @@ class Cleaner:
 
     def _free_objects_early(self) -> None:
         """Purging takes commits too, and could use up the inodes that a checkpoint needs."""
+        if space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
+            # What was purged so far comes back for less than a checkpoint takes.
+            self._freer.free_dead()
+            space.measure(self._backend_set)
         left = space.free_objects(self._backend_set)
         if left is not None and space.CLEAN_BELOW_OBJECTS <= left <= space.RESERVE_OBJECTS:
             rows = self._catalog.storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id)
