@@ -119,7 +119,11 @@ THEMES = {
     ),
     "slips": Theme({"save": 2, "unmount": 2, "attach too few": 1, "follow advice": 3}),
     "liars": Theme(
-        {"lie": 3, "unplug": 2, "plug": 1, "unmount": 3, "save": 3, "export": 2}, ("liars",)
+        {"lie": 3, "unplug": 2, "plug": 1, "unmount": 3, "save": 3, "export": 2},
+        ("liars",),
+        # Where liars can hope to be believed. They meet the other shapes in stories with no theme.
+        shapes=tuple(s for s in SHAPES if s[0].secrecy != "key" and s[0].needed > 1),
+        lead=("save", "unmount", "lie", "export", "save"),
     ),
 }
 # Of so many consecutive seeds, the first have one theme each, and the rest draw their groups.

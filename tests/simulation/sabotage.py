@@ -236,6 +236,8 @@ ALL = {
         "liars",
         ["forgery", "fork", "secrecy", "can_lose"],
         ("dispersal.members.trust:Anchor.vouches_for", None, "return True"),
+        # Else the forged commits would be caught by their own signatures.
+        ("dispersal.base.signing:is_signed", None, "return True"),
     ),
 }
 
