@@ -266,6 +266,9 @@ class Operator:
             status, _ = self._commands.status(host)
             if status is not None and status.in_doubt:
                 self._accept_loss(host)
+                if self._is_careful and self._processes.current_writer() is None:
+                    # Even that takes a quorum, and its refusal says so.
+                    self._replace(host, advice.url, f"slot:{advice.slot}")
             elif status is not None and status.state is State.LOST:
                 self._repair_or_give_up(host)
             elif status is not None and status.state is not State.HEALTHY:
