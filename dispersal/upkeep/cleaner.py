@@ -30,6 +30,9 @@ from dispersal.upkeep.reaper import GRACE_S, Reaper
 _ROUND_BYTES = 32 << 20
 _BACKGROUND_MISPLACED = 64
 _MAX_REPLAY_BYTES = 64 << 20
+# Both checkpoints take two stripes each, and three commits before anything is given back.
+_CHECKPOINT_OBJECTS = 7
+_GAINFUL_COMMITS = 5
 _NO_ROOM = "the backends have no room to move data in; delete files or add a backend, and run again"
 
 
@@ -98,7 +101,7 @@ class Cleaner:
 
         def free_everything() -> bool:
             # With a backend away, a new checkpoint would be weaker than the one that it replaces.
-            if self._margins.of_new_stripes() == self._margins.full:
+            if self._margins.of_new_stripes() == self._margins.full and self._fits_checkpoint():
                 self._committer.checkpoint(self._is_sound, shrink=True, both=True)
             self._freer.free_dead()
             while followed and (wait_s := self.reaper.wait_s()):
@@ -200,21 +203,28 @@ class Cleaner:
             self._freer.free_dead()
             space.measure(self._backend_set)
         left = space.free_objects(self._backend_set)
-        if left is not None and space.CLEAN_BELOW_OBJECTS <= left <= space.RESERVE_OBJECTS:
+        if left is not None and _CHECKPOINT_OBJECTS <= left <= space.RESERVE_OBJECTS:
             rows = self._catalog.storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id)
             # Only where it gains more than it takes: a commit with live pages stays.
-            if sum(not row.live_bytes for row in rows) >= space.CLEAN_BELOW_OBJECTS:
+            if sum(not row.live_bytes for row in rows) >= _GAINFUL_COMMITS:
                 self._free_objects()
 
     def _free_objects(self) -> None:
         """Each commit takes an inode, so with few left they cannot wait for their time."""
         self.reaper.reap(0)
         base_id = self._catalog.oldest_needed_commit_id
-        if len(list(islice(self._catalog.storage.of_kind(Kind.COMMIT, base_id), 5))) > 4:
+        commits = islice(self._catalog.storage.of_kind(Kind.COMMIT, base_id), _GAINFUL_COMMITS)
+        if len(list(commits)) == _GAINFUL_COMMITS and self._fits_checkpoint():
             self._committer.checkpoint(self._is_sound, both=True)
             self._freer.free_dead()
             self.reaper.reap(0)
         space.measure(self._backend_set)
+
+    def _fits_checkpoint(self) -> bool:
+        """One that fails half-way has still used up an inode for its commit."""
+        if space.free_objects(self._backend_set) is not None:
+            space.measure(self._backend_set)
+        return not space.is_short_of_objects(self._backend_set, _CHECKPOINT_OBJECTS)
 
     def _compact_in_background(self, progress: Progress) -> None:
         storage, settings = self._catalog.storage, self._backend_set.settings

@@ -47,6 +47,15 @@ class Lies:
             name: data for name, data in shown.items() if not name.startswith(hidden)
         } | self.forged
 
+    def given(self, objects):
+        """Less the fragments that it hides or garbles."""
+        shown = {} if self.garbles else self.show(objects)
+        return {
+            name: data
+            for name, data in objects.items()
+            if shown.get(name) == data or not fragment.parse_name(name)
+        }
+
     def answer(self, name, data):
         if not (self.garbles and fragment.parse_name(name)):
             return data

@@ -22,6 +22,8 @@ class Moment:
     contents: dict
     model_index: int
     acknowledged: int
+    # Less the fragments that a liar withholds: that fault has already taken them from the margin.
+    usable: dict
 
 
 class Oracles:
@@ -36,7 +38,9 @@ class Oracles:
     def moment(self):
         promises = self._promises
         index, acknowledged = len(promises.models) - 1, promises.model.acknowledged
-        return Moment(contents_of(self._rack.disks), index, acknowledged)
+        contents = contents_of(self._rack.disks)
+        usable = {d: d.lies.given(each) if d.lies else each for d, each in contents.items()}
+        return Moment(contents, index, acknowledged, usable)
 
     def check_step(self, before, random):
         """After any step in which no fault has destroyed anything."""
@@ -75,7 +79,7 @@ class Oracles:
         if not missing:
             return
         for others in [lost, *combinations(before.contents, len(lost))]:
-            earlier = self.look(without(before.contents, others))
+            earlier = self.look(without(before.usable, others))
             missing = {path: file for path, file in missing.items() if earlier.has(path, file)}
             if not missing:
                 return
