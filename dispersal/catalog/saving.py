@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 SAVE_COMMITS = 64
 SAVE_BLOCKS = 2048
 # A slow state directory holds up no commit until this many times as much waits for it.
-_BACKLOG = 8
+_BACKLOG = 4
 
 
 class Saver:
@@ -56,10 +56,14 @@ class Saver:
         self._changes_at_commit = database.total_changes
         blocks = database.written_blocks - self._blocks_at_save
         if self._running is not None and not self._running.done():
-            return blocks >= _BACKLOG * SAVE_BLOCKS
+            return self.is_overdue(database)
         # A reader waits longer, in the hope of taking over what a writer on this host saves.
         patience = 1 if is_writer else 2
         return self._commits >= patience * SAVE_COMMITS or blocks >= patience * SAVE_BLOCKS
+
+    def is_overdue(self, database: Database) -> bool:
+        """So many changed blocks are in memory that writing had better wait. For any thread."""
+        return database.written_blocks - self._blocks_at_save >= _BACKLOG * SAVE_BLOCKS
 
     def save_soon(self, image: Image, database: Database) -> None:
         """`image` is what `database` was at a commit that the backends have."""

@@ -116,7 +116,12 @@ class Committer:
         self._checkpoints.write(image, commit_id, is_sound, both=True)
 
     def wait_for_room(self) -> None:
-        """Bounds the stripes in flight. Where they are stuck, a commit retries them or raises."""
+        """Bounds the stripes in flight, and the catalog's blocks that are not saved yet.
+
+        Where stripes are stuck, a commit retries them or raises.
+        """
+        if self._catalog.saver.is_overdue(self._catalog.database):
+            self.sync()
         while not self._packer.wait_for_room():
             self.sync()
 
