@@ -21,6 +21,8 @@ class Findings:
     # So many backends are away or new that a whole commit could lie on them alone.
     may_be_stale: bool = False
     some_away: bool = False
+    # Backends were added after the head, and are not among those that answered.
+    has_unknown_backends: bool = False
     # The backends that refuse us for permissions or credentials.
     denied: str = ""
     has_master_key: bool = False
@@ -58,6 +60,8 @@ def decide(found: Findings) -> Decision:
         warning = f"gave up all after commit {found.head_id:x}: {later}"
         return Decision(warnings=(warning,), accepts_loss=True)
     way_out = f"Bring back the backends that have more. {_GO_ON}"
+    if found.has_unknown_backends:
+        way_out = f"Backends have been added since; name them all with `strewfs attach`. {_GO_ON}"
     if found.denied:
         way_out = (
             f"Access is denied to {found.denied}. Put the permissions, owners or credentials "

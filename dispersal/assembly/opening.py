@@ -140,7 +140,13 @@ def _open(
     goodbyes = (any(m.is_release and m.acknowledged == head_id for m in e) for e in marks.values())
     released = bool(quorum.corroborated(goodbyes))
     holders = listing.slots_done_with(head_id)
-    head_status = HeadStatus(decision.doubt, not released, decision.warnings, found.may_be_stale)
+    head_status = HeadStatus(
+        decision.doubt,
+        not released,
+        decision.warnings,
+        found.may_be_stale,
+        found.has_unknown_backends,
+    )
     if held is None or read_only:
         if held is not None:
             held.release(0)
@@ -199,9 +205,21 @@ def _findings(
         rumoured_id=rumoured_id,
         may_be_stale=len(listing.silent_slots(route.head_id)) >= backend_set.settings.quorum,
         some_away=bool(listing.silent_slots(route.head_id)),
+        has_unknown_backends=_has_unknown_backends(catalog, listing, route, backend_set),
         denied=_denied(backend_set),
         has_master_key=bool(backend_set.master),
     )
+
+
+def _has_unknown_backends(
+    catalog: Catalog, listing: Chain, route: Route, backend_set: BackendSet
+) -> bool:
+    """The catalog of an earlier commit knows nothing of those that were added after it."""
+    if route.in_doubt is None:
+        return False
+    slots = listing.slots_named_by(route.in_doubt.commit_id).union(backend_set.settings.slots)
+    unheard = slots - {member.slot for member in backend_set.online()}
+    return any(slot >= catalog.settings().next_slot for slot in unheard)
 
 
 def _denied(backend_set: BackendSet) -> str:

@@ -39,6 +39,8 @@ class HeadStatus:
     warnings: tuple[str, ...] = ()
     # The backends that answered are too few to know of every commit.
     may_be_stale: bool = False
+    # Backends were added after the last whole commit, and are not among those that answered.
+    has_unknown_backends: bool = False
 
 
 class Volume:

@@ -85,6 +85,10 @@ class Chain:
         """Those that could have been given a commit of that term without our hearing of it."""
         return set(self._backend_set.settings.slots) - self._witness_slots(commit_id)
 
+    def slots_named_by(self, commit_id: int) -> set[int]:
+        """Those that its fragments say it was sent to."""
+        return {slot for header in self._headers(commit_id) for slot in header.stripe.placement}
+
     def slots_holding(self, commit_id: int) -> set[int]:
         return {slot for slot, _ in self._holders.get(commit_id, ())}
 

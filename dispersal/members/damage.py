@@ -46,6 +46,14 @@ class Damage:
             if not exists(stripe.id):
                 self.clear(stripe.id)
 
+    def among(self, exists: Callable[[int], bool]) -> "Damage":
+        """A copy, of the stripes that exist."""
+        copy = Damage()
+        for stripe in self.stripes():
+            if exists(stripe.id):
+                copy.note(stripe, self.of(stripe.id), lost=stripe.id in self._lost)
+        return copy
+
     def note_finding(self, stripe: Stripe, finding: Finding) -> None:
         indices = [index for index in finding.indices if 0 <= index < stripe.layout.width]
         self.note(stripe, indices, lost=finding.lost)

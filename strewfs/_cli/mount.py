@@ -96,6 +96,9 @@ def mount(
     from fsmount.daemon import session
 
     volume = _open(file, options, phrase, accept_loss, take_over)
+    # A writer has logged them.
+    for warning in () if volume.writer else volume.head_status.warnings:
+        output.warn(warning)
     if volume.head_status.doubt or (not options.read_only and volume.writer is None):
         output.warn(f"the volume is mounted read-only: {volume.admission.closed}")
         if alarm:

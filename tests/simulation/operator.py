@@ -1,6 +1,7 @@
 """The operator, who changes the volume at bad moments and does whatever `status` advises."""
 
 import stat
+from collections import Counter
 
 from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
@@ -9,10 +10,12 @@ from tests.simulation.oracles import Violation
 from tests.simulation.processes import FAILED
 from tests.simulation.volumes import PASSPHRASE
 from verify.scrubbing.scrubber import Scrubber
+from verify.status.advice import command_for
 from verify.status.record import Action, Cause, State
 
 _MAX_DISKS = 12
 # Too small even for an empty volume.
+_AFTER_OLD_DISKS = (Action.ACCEPT_LOSS, Action.REPAIR, Action.FREE_SPACE)
 _TINY_BYTES = (3000, 30_000)
 
 
@@ -41,6 +44,7 @@ class Operator:
         self._has_small_disks = has_small_disks
         # Then every new disk is large, and nothing that was acknowledged may be given up.
         self._is_careful = False
+        self._gc_rounds = Counter()
 
     def host(self):
         """Mostly the one with the mount."""
@@ -130,6 +134,8 @@ class Operator:
             self._commands.attach(host, urls)
 
     def carry_out(self, host, status, advice):
+        if advice.action in _AFTER_OLD_DISKS and self._has_found_old_disk(host, status, advice):
+            return
         match advice.action:
             case Action.NOTHING | Action.WAIT:
                 pass
@@ -197,9 +203,21 @@ class Operator:
         self._commands.request(host, requests.Collect())
         return can_write
 
+    def _has_found_old_disk(self, host, status, advice):
+        """Where the advice begins with naming a disk that was replaced. True if that helped."""
+        if not command_for(advice, status, "v").startswith("strewfs attach"):
+            return False
+        before = set(host.file.backends)
+        self._attach_all(host)
+        return set(host.file.backends) != before
+
     def _make_room(self, host, status, advice):
         """A volume that has filled sound disks by itself must get by without a larger one."""
         is_stuck = not self.free_space(host) and status.state is State.READ_ONLY
+        if self._is_careful and advice.url and not is_stuck:
+            # A full disk that lacks the new catalog keeps the old one, and so stays full.
+            self._gc_rounds[advice.url] += 1
+            is_stuck = self._gc_rounds[advice.url] > 3
         if is_stuck and advice.url and self._is_careful and self._promises.has_lacked_a_disk:
             self._replace(host, advice.url)
 
@@ -266,7 +284,7 @@ class Operator:
             status, _ = self._commands.status(host)
             if status is not None and status.in_doubt:
                 self._accept_loss(host)
-                if self._is_careful and self._processes.current_writer() is None:
+                if self._is_careful and advice.url and self._processes.current_writer() is None:
                     # Even that takes a quorum, and its refusal says so.
                     self._replace(host, advice.url, f"slot:{advice.slot}")
             elif status is not None and status.state is State.LOST:

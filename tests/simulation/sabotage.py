@@ -137,8 +137,8 @@ ALL = {
         (f"{_MARGINS}.of_catalog", None, "return self.full"),
         (
             "dispersal.upkeep.cleaner:Cleaner.collect",
-            "if self._margins.of_new_stripes() == self._margins.full:",
-            "if True:",
+            "self._margins.of_new_stripes() == self._margins.full and ",
+            "",
         ),
     ),
     "move-data-to-weaker-stripes": _sabotage(

@@ -29,6 +29,11 @@ def test_what_was_acknowledged_survives_every_fault(batch, long):
             run(plot)
 
 
+@pytest.mark.parametrize("seed", [300, 420, 490])
+def test_stories_about_the_last_inodes_and_about_a_liar_that_goes_away(seed):
+    run(Plot.of(seed))
+
+
 @pytest.mark.parametrize("name", sabotage.ALL)
 def test_the_simulation_catches_a_broken_volume_and_names_the_seed(name):
     failure = search.catch(name, sabotage.recorded_seeds()[name], _TRIES)

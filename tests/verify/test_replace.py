@@ -7,6 +7,7 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import find_volume
+from dispersal.admin.membership import add_backend
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
@@ -273,3 +274,28 @@ def test_a_writer_elsewhere_keeps_a_working_disk_and_is_named_for_a_dead_one():
         assert not cluster.places[NEW].objects
         cluster.backends[0].offline = True
         assert "holds the lease" in replace_slot(cluster, 0)[0]
+
+
+def test_a_host_that_knows_too_few_backends_is_told_to_attach_and_not_to_give_up():
+    cluster = Cluster(Layout("keyless", 2, 1))
+    stale = cluster.file
+    with cluster.open(write=True) as volume:
+        for number in range(3, 6):
+            add_backend(volume, f"memory://{number}", cluster.save)
+        write_file(volume, "f", b"on six")
+        volume.sync()
+        head = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed.stripe
+        first_to_add = next(
+            row.keyed.stripe
+            for row in volume.catalog.storage.of_kind(Kind.COMMIT)
+            if len(row.keyed.stripe.placement) > 3
+        )
+    for stripe in (first_to_add, head):
+        for backend in cluster.backends[:2]:
+            backend.objects = {
+                n: d for n, d in backend.objects.items() if f"{stripe.id:016x}." not in n
+            }
+    cluster.file = stale
+    with cluster.open() as volume:
+        status = of_unmounted(volume)
+    assert status.in_doubt and advise(status).action is Action.ATTACH

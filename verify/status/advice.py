@@ -34,11 +34,16 @@ def advise(status: Status) -> Advice:
     for cause, action in _MENDED_BY:
         if backend := by_cause.get(cause):
             return _about(action, backend)
+    if status.has_unknown_backends:
+        return Advice(Action.ATTACH)
     # A new disk holds none of what is missing, and cannot testify that it never existed.
     if offline and is_short:
         return _about(Action.BRING_BACK, offline)
     if status.needs_key:
         return Advice(Action.GIVE_KEY)
+    # Giving a commit up takes a write too.
+    if status.in_doubt and (full := by_state.get(BackendState.FULL)):
+        return _about(Action.FREE_SPACE, full)
     if status.in_doubt:
         return Advice(Action.REMOUNT if status.needs_remount else Action.ACCEPT_LOSS)
     if status.state is State.LOST:
@@ -95,7 +100,10 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"{again}  # after mending the permissions, credentials or limits{about}"
         case Action.ATTACH:
             attach = f"strewfs attach {volume} BACKEND... --id {status.id}"
-            if backend and backend.cause is Cause.REPLACED:
+            if backend is None:
+                give_up = f"only if they are gone for good: {mount} --accept-loss"
+                return f"{attach}  # naming also the backends that were added since; {give_up}"
+            if backend.cause is Cause.REPLACED:
                 return f"{attach}  # naming the place that has replaced {url}; {last_resort}"
             return f"{attach}  # naming slot {advice.slot} too, last seen at {url}; {last_resort}"
         case Action.BRING_BACK:
@@ -114,6 +122,7 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
         case Action.FREE_SPACE if backend and status.state is State.READ_ONLY:
             # Deleting is writing too, so it may take more room before anything can be deleted.
             return (
+                f"{old_disk_first * status.in_doubt}"
                 f"strewfs gc {volume}  # after making room on the disk of {url}; "
                 f"if none can be made: strewfs backend replace {volume} {url} LARGER"
             )

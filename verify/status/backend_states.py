@@ -112,6 +112,8 @@ def _state_of(
             what = label_fault or f"{fragments} missing or bad"
             return BackendState.FULL, f"{what}, and it has no room for the repair"
         return BackendState.DAMAGED, write_fault or label_fault or f"{fragments} missing or bad"
+    if member.space and member.space.free_objects == 0:
+        return BackendState.FULL, "has no inodes left"
     return BackendState.ONLINE, ""
 
 

@@ -108,6 +108,8 @@ def _list_beside_writer(volume: Volume, may_be_writing: bool) -> tuple[Damage, b
 def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     backend_set, catalog, head = volume.backend_set, volume.catalog, volume.head_status
     directory, writer = volume.state.directory, volume.writer
+    # What a stripe lacked before it was freed, no repair would put right.
+    damage = damage.among(catalog.storage.has_stripe)
     margins = Margins(catalog, backend_set, damage).stored_bytes_by_margin()
     ledger = read_ledger(directory)
     # A writer that has been replaced is refused by every backend, through no fault of theirs.
@@ -124,6 +126,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
         pid=os.getpid() if mounted else None,
         margins=tuple(Margin(*each) for each in margins.items()),
         in_doubt=in_doubt,
+        has_unknown_backends=in_doubt and head.has_unknown_backends,
         needs_remount=is_ousted,
         unfinished=_unfinished(volume),
         logical_bytes=catalog.logical_bytes,

@@ -115,6 +115,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     margins: tuple[Margin, ...] = ()
     # Commits later than the one that can be read may have been acknowledged.
     in_doubt: bool = False
+    has_unknown_backends: bool = False
     # What keeps the mount from writing may be over, and only a new mount can find that out.
     needs_remount: bool = False
     needs_key: bool = False
