@@ -23,6 +23,7 @@ SPIN_UP_S = 40.0
 _LATENCY_MEMORY_S = 60.0
 _SECOND_CHANCE_S = 20.0
 _POLL_S = 0.25
+_ALL_AT_ONCE_S = 0.01
 
 
 class Late(Unreachable):
@@ -229,6 +230,8 @@ def gather(
             end = max(end, now + _POLL_S)
         return max(min(end, grace_end), member.spun_up_at)
 
+    # Most calls end at once, and one wake-up for all of them costs less than one for each.
+    wait(waiting, min(_ALL_AT_ONCE_S, deadline_s))
     while waiting:
         now = time.monotonic()
         if (end := max(due(key, now) for key in waiting.values())) <= now:

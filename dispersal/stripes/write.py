@@ -18,6 +18,8 @@ from dispersal.members.member import Late, gather
 _STRAGGLER_GRACE_S = 4.0
 _DEADLINE_S = 120.0
 _FRAGMENT_BYTES = 4 << 20
+# Below this, setting up a cipher for each column costs more than its alignment gains.
+_SMALL_COLUMN_BYTES = 32 << 10
 _MAX_STRIPE_BYTES = 24 << 20
 
 
@@ -56,11 +58,16 @@ def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]
     """The payload of each fragment. Data column i is the i-th k-th of the ciphertext."""
     layout, size = coder.stripe.layout, coder.stripe.payload_bytes
     padding = bytes(layout.k * size - sum(map(len, parts)))
-    columns: list[Buffer] = [
-        # Joined, since the cipher gives the interpreter away once for each part.
-        coder.crypt(index * size, [b"".join(group)], size)
-        for index, group in enumerate(_regrouped([*parts, padding], size))
-    ]
+    columns: list[Buffer]
+    if size < _SMALL_COLUMN_BYTES:
+        whole = coder.crypt(0, [b"".join([*parts, padding])], layout.k * size)
+        columns = [whole[at : at + size] for at in range(0, len(whole), size)]
+    else:
+        columns = [
+            # Joined, since the cipher gives the interpreter away once for each part.
+            coder.crypt(index * size, [b"".join(group)], size)
+            for index, group in enumerate(_regrouped([*parts, padding], size))
+        ]
     columns += [random(size) for _ in range(layout.t)]
     computed = layout.m if coder.code.systematic else layout.width
     targets = [buffers.aligned(size, coder.stripe.payload_offset) for _ in range(computed)]
