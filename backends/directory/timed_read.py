@@ -11,6 +11,7 @@ import os
 import platform
 import struct
 import threading
+import time
 from typing import NamedTuple
 
 from backends.buffers import BLOCK_BYTES
@@ -39,7 +40,7 @@ _OPEN_HOW = struct.pack("=QQQ", _OPEN_FLAGS, 0, _RESOLVE_CACHED)
 _REQUEST = struct.Struct("=Q4xI4xIQQq16x")
 # struct io_event: tag, result.
 _EVENT = struct.Struct("=Q8xq8x")
-_TIMESPEC = struct.Struct("=qq")
+_NO_TIME = bytes(16)
 
 _WORD, _POINTER = ctypes.c_long, ctypes.c_char_p
 _SYSCALL = ("syscall", ctypes.CDLL(None))
@@ -87,11 +88,13 @@ class Queue:
 
     def _finish(self, wait_s: float) -> int:
         """The bytes read, or a negative errno. Reads that were given up on may end first."""
-        limit = _TIMESPEC.pack(*divmod(int(wait_s * 1e9), 10**9))
-        while _wait(self._calls.io_getevents, self._context, 1, 1, self._event, limit) == 1:
-            tag, result = _EVENT.unpack(self._event)
-            if tag == self._tag:
-                return int(result)
+        give_up_at = time.perf_counter() + wait_s
+        # A core that has slept takes longer to get going again than flash takes to answer.
+        while time.perf_counter() < give_up_at:
+            if _wait(self._calls.io_getevents, self._context, 0, 1, self._event, _NO_TIME) == 1:
+                tag, result = _EVENT.unpack(self._event)
+                if tag == self._tag:
+                    return int(result)
         self._renew_buffer()
         raise TimeoutError
 

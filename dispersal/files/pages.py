@@ -27,6 +27,7 @@ from dispersal.stripes.shortcut import ReadRequest, Shortcut
 
 DIGEST_BYTES = 24
 DEFAULT_CACHE_BYTES = 96 << 20
+_QUICK_CACHE_BYTES = 4 << 20
 # Reading across a gap this small is cheaper than another request.
 _GAP_BYTES = 128 << 10
 _NEIGHBOURHOOD_BYTES = 512 << 10
@@ -80,6 +81,8 @@ class PageStore:
         """The writer's `packer` has the stripes that are not yet durable. A reader's `follower`
         learns where cleaning has moved a page."""
         self.cache = PageCache(cache_bytes)
+        # What is that quick to fetch again is not worth the room of what was read ahead.
+        self._quick_cache = PageCache(min(cache_bytes, _QUICK_CACHE_BYTES))
         # Grows whenever a program's request goes beyond the cache.
         self.fetches = 0
         self._disk_cache = disk_cache
@@ -126,11 +129,13 @@ class PageStore:
         # A short page is better loaded with its neighbours.
         if self._is_short(_checked(page)) or page.digest in self._loading:
             return None
+        if (cached := self._quick_cache.get(page.digest)) is not None:
+            return cached
         coder = self._coders.get(page.stripe) or self._coder_of(page.stripe)
         self.fetches += 1
         stored = coder and self._shortcut.read_at_once(coder, page.offset, page.stored)
         if (data := self.decode(page, stored) if stored else None) is not None:
-            self.cache.add({page.digest: data})
+            self._quick_cache.add({page.digest: data})
         return data
 
     def load(self, pages: Sequence[Page]) -> list[Future[Loaded]]:

@@ -24,6 +24,7 @@ OnReport: TypeAlias = Callable[[Report, bool], None]
 
 # Loading the scrubber takes a while, and the first programs should not wait for it.
 _SCRUBBER_DELAY_S = 1.0
+_SCRUBBER_PATIENCE_S = 3.0
 
 
 @contextlib.contextmanager
@@ -52,6 +53,9 @@ async def scrub(
     sleep: Sleep,
 ) -> None:
     await trio.sleep(_SCRUBBER_DELAY_S)
+    with trio.move_on_after(_SCRUBBER_PATIENCE_S):
+        while activity.is_busy():
+            await trio.sleep(_SCRUBBER_DELAY_S / 4)
     await in_worker(partial(importlib.import_module, "verify.scrubbing.service"))
     from verify.scrubbing.service import Plan, keep_scrubbing
 
