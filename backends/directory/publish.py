@@ -22,6 +22,7 @@ _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP}
 _REFUSED = _UNSUPPORTED | {errno.EPERM, errno.EACCES, errno.EMLINK}
 _RENAME_NOREPLACE = 1
 _FALLOCATE_KEEP_SIZE = 1
+_WRITE_AND_WAIT = 7
 _IOV_MAX = 1024
 _COMPARE_BYTES = 1 << 20
 # Its holder may be waiting for the disk to spin up.
@@ -98,8 +99,7 @@ def write_durably(
                 raise OSError(errno.EIO, "the filesystem took no bytes")
             pending = _after(pending, written)
         if before_sync is not None:
-            # Starts the last block on its way while the disk's head is still beside it.
-            advise(fd, os.POSIX_FADV_DONTNEED)
+            _write_out(fd)
             before_sync()
         os.fsync(fd)
         advise(fd, os.POSIX_FADV_DONTNEED)
@@ -114,6 +114,15 @@ def _reserve(fd: int, size_bytes: int) -> None:
     """
     if (call := getattr(_libc, "fallocate64", None)) is not None:
         call(fd, _FALLOCATE_KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(size_bytes))
+
+
+def _write_out(fd: int) -> None:
+    """Sends the last block while the disk's head is still beside it. This is no sync."""
+    call, whole = getattr(_libc, "sync_file_range", None), ctypes.c_int64(0)
+    has_failed = call is not None and call(fd, whole, whole, _WRITE_AND_WAIT)
+    # An error that it reports, the fsync would not report again.
+    if has_failed and (code := ctypes.get_errno()) not in _UNSUPPORTED:
+        raise OSError(code, os.strerror(code))
 
 
 def _after(views: Sequence[memoryview], count: int) -> list[memoryview]:

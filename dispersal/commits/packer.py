@@ -15,9 +15,10 @@ from dispersal.members.damage import Damage
 from dispersal.stripes.write import Upload, new_stripe, stripe_capacity
 
 PARALLEL_STRIPES = 3
-# One flush of a disk ends several uploads together. Stripes that wait their turn then keep it busy.
+# On disks, stripes that are written together share their syncs, and one more waits to follow them.
 # Behind a network they would only take memory.
-_WAITING_FOR_DISKS = 2
+_MORE_ON_DISKS = 1
+_WAITING_FOR_DISKS = 1
 _REROUTES = 3
 
 
@@ -46,7 +47,10 @@ class Packer:
         self._ids = itertools.count((term << 32) + 1)
         self._open: PendingStripe | None = None
         self._pending: dict[int, PendingStripe] = {}
-        self._runner = world.runner("upload", PARALLEL_STRIPES)
+        is_on_disks = all(map(is_directory, backend_set.urls))
+        parallel = PARALLEL_STRIPES + _MORE_ON_DISKS * is_on_disks
+        self._runner = world.runner("upload", parallel)
+        self._max_sealed = parallel + _WAITING_FOR_DISKS * is_on_disks
 
     def new_id(self) -> int:
         return next(self._ids)
@@ -157,8 +161,7 @@ class Packer:
 
     def wait_for_room(self) -> bool:
         """Waits until another stripe may be sent. False if one of those in flight has failed."""
-        waiting = _WAITING_FOR_DISKS if all(map(is_directory, self._backend_set.urls)) else 0
-        while len(sealed := self.sealed()) >= PARALLEL_STRIPES + waiting:
+        while len(sealed := self.sealed()) >= self._max_sealed:
             assert sealed[0].attempt is not None
             if not _succeeded(sealed[0].attempt):
                 return False

@@ -19,7 +19,7 @@ class Budget:
         now = time.monotonic()
         self._last_seen = {key: at for key, at in self._last_seen.items() if now - at < _ACTIVE_S}
         self._last_seen[id(reader)] = now
-        return self._cache_bytes // max(3, 2 * len(self._last_seen))
+        return self._cache_bytes // (2 * len(self._last_seen))
 
     def leave(self, reader: object) -> None:
         self._last_seen.pop(id(reader), None)

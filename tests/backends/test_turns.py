@@ -1,12 +1,15 @@
 """Large puts to one disk share their rounds of syncs, and none depends on another."""
 
+import ctypes
+import errno
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from backends.directory import DirectoryBackend, direct, turns
+from backends.directory import DirectoryBackend, direct, publish, turns
+from backends.protocol import BackendError
 from tests.backends.conformance import labelled, noise
 
 DATA = noise(turns.MIN_BYTES)
@@ -65,3 +68,14 @@ def test_a_put_that_hangs_does_not_keep_the_others_from_ending(backend, monkeypa
         finally:
             go_on.set()
     assert all((backend.root / name).read_bytes() == DATA for name in NAMES)
+
+
+def test_an_error_in_sending_the_last_block_fails_the_put(backend, monkeypatch):
+    def fail(*arguments):
+        ctypes.set_errno(errno.EIO)
+        return -1
+
+    monkeypatch.setattr(publish._libc, "sync_file_range", fail)
+    with pytest.raises(BackendError):
+        backend.put(NAMES[0], [DATA])
+    assert not (backend.root / NAMES[0]).exists()
