@@ -5,7 +5,6 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
-from backends.locate import is_directory
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
@@ -47,7 +46,7 @@ class Packer:
         self._ids = itertools.count((term << 32) + 1)
         self._open: PendingStripe | None = None
         self._pending: dict[int, PendingStripe] = {}
-        is_on_disks = all(map(is_directory, backend_set.urls))
+        is_on_disks = backend_set.is_on_disks
         parallel = PARALLEL_STRIPES + _MORE_ON_DISKS * is_on_disks
         self._runner = world.runner("upload", parallel)
         self._max_sealed = parallel + _WAITING_FOR_DISKS * is_on_disks

@@ -45,7 +45,7 @@ class Content:
         self._background = background
         self._catalog = catalog
         self._pages = pages
-        self._budget = Budget(pages.cache.limit_bytes)
+        self._budget = Budget(pages.cache.limit_bytes, pages.is_on_disks)
         self._admission = admission
         self._world = world
 

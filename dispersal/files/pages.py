@@ -91,6 +91,7 @@ class PageStore:
         self._catalog = catalog
         self._reader = reader
         self.page_bytes = reader.backend_set.settings.page_bytes
+        self.is_on_disks = reader.backend_set.is_on_disks
         self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}
         self._last_miss = (0, 0)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
 
+from backends.locate import is_directory
 from backends.protocol import Backend, BackendError, Denied, StrewfsError, WrongBackend
 from dispersal.base import keys
 from dispersal.base.envelope import TooNew
@@ -73,6 +74,10 @@ class BackendSet:
     @property
     def urls(self) -> list[str]:
         return [member.url for member in self.members if member.backend is not None]
+
+    @property
+    def is_on_disks(self) -> bool:
+        return all(map(is_directory, self.urls))
 
     @property
     def labels_lag(self) -> bool:

@@ -55,7 +55,7 @@ def test_a_disk_is_not_tried_before_it_has_been_quick_or_after_it_has_been_slow(
     assert backend.get_at_once(NAME, 0, 10) is None
     learn_speed(backend)
     with monkeypatch.context() as patch:
-        patch.setattr(timed_read, "_wait", lambda *arguments: 0)
+        patch.setattr(reading, "_AT_ONCE_S", 0)
         assert backend.get_at_once(NAME, 0, 10) is None
     assert backend.get_at_once(NAME, 0, 10) is None
     learn_speed(backend)
@@ -69,10 +69,9 @@ def test_a_filesystem_that_may_wait_is_never_tried(backend, monkeypatch):
     assert fresh.get_at_once(NAME, 0, 10) is None
 
 
-def test_a_read_that_was_given_up_on_is_not_taken_for_the_next(backend, queue, monkeypatch):
+def test_a_read_that_was_given_up_on_is_not_taken_for_the_next(backend, queue):
     path = os.fsencode(backend.root / NAME)
     for offset in range(0, 200_000, 20_000):
-        with monkeypatch.context() as patch, pytest.raises(TimeoutError):
-            patch.setattr(timed_read, "_wait", lambda *arguments: 0)
-            queue.read(path, 0, 100_000, 30)
+        with pytest.raises(TimeoutError):
+            queue.read(path, 0, 100_000, 0)
         assert queue.read(path, offset, 65536, 30) == DATA[offset : offset + 65536]

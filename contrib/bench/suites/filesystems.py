@@ -29,6 +29,7 @@ SUITE = Suite(
         Workload("tree", small.tree, _REAL),
         Workload("overwrite", bulk.overwrite),
         Workload("parallel", bulk.parallel),
+        Workload("mixed", bulk.mixed, _OURS),
         Workload("latency", manners.latency, ["ext4", "strewfs", "juicefs"]),
         Workload("scrubber", manners.scrubber, _OURS),
         Workload("idle", manners.idle, _OURS),
