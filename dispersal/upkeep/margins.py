@@ -17,14 +17,29 @@ class Margins:
         self._catalog = catalog
         self._backend_set = backend_set
         self._damage = damage
+        # By slot, the commit at which its backend was first seen to be away.
+        self._away_since: dict[int, int] = {}
 
     @property
     def full(self) -> int:
         return self._backend_set.settings.layout.spare
 
     def at_best(self, stripe: Stripe) -> int:
-        """If every backend that is away comes back whole."""
-        return min(self.full, self._with(stripe, set(self._backend_set.by_slot)))
+        """If every backend that is away comes back whole.
+
+        What it lacked when it left, another process may have repaired just before. Only a stripe
+        that was written since is sure not to be there.
+        """
+        by_slot, now_id = self._backend_set.by_slot, self._catalog.position.commit_id
+        self._away_since = since = {
+            slot: self._away_since.get(slot, now_id) for slot, m in by_slot.items() if not m.online
+        }
+        lacking = sum(
+            slot not in by_slot
+            or (index in self._damage.of(stripe.id) and stripe.id > since.get(slot, 0))
+            for index, slot in enumerate(stripe.placement)
+        )
+        return min(self.full, stripe.layout.spare - lacking)
 
     def now(self, stripe: Stripe) -> int:
         return min(self.full, self._with(stripe, self._online_slots()))

@@ -1,7 +1,6 @@
 """How commands reach a running mount through its control socket. Only its owner can."""
 
 import contextlib
-import logging
 import os
 import socket
 import time
@@ -20,10 +19,7 @@ from fsmount.daemon.control_wire import Failure, Greeting, Step
 from fsmount.daemon.mount_table import Mounted, strewfs_mounts
 from fsmount.requests import Outcome, Request
 
-log = logging.getLogger(__name__)
-
 _GREETING_S = 5.0
-_QUIET_S = 10.0
 _FINISHING_S = 300.0
 
 
@@ -71,15 +67,7 @@ class LocalMount:
     def wait_until_gone(self) -> None:
         pid, deadline = self.greeting.pid, time.monotonic() + _FINISHING_S
         started = start_time(pid)
-        explain_at = time.monotonic() + _QUIET_S
         while started and start_time(pid) == started:
-            if time.monotonic() > explain_at:
-                explain_at = deadline + _QUIET_S
-                log.warning(
-                    "waiting for process %d: it is finishing its writes, or is also mounted "
-                    "elsewhere, as by a bind mount or in a container",
-                    pid,
-                )
             if time.monotonic() > deadline:
                 raise StrewfsError(
                     f"process {pid} still serves the volume; is it also mounted elsewhere, "

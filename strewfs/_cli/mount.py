@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import os
 import shlex
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_SILENT_WAIT_S = 10.0
 _LISTED_FILES = 200
 
 
@@ -145,7 +147,21 @@ def unmount(place: str, force: bool) -> None:
                 f"see who uses it with: fuser -vm {entry.mountpoint}"
             )
         if process and peer:
-            process.await_end(peer)
+            notice = threading.Timer(_SILENT_WAIT_S, _explain_wait, [process.greeting.pid])
+            notice.start()
+            try:
+                process.await_end(peer)
+            finally:
+                notice.cancel()
+
+
+def _explain_wait(pid: int) -> None:
+    from strewfs._cli import output
+
+    output.warn(
+        f"waiting for process {pid} to end; if the volume is also mounted elsewhere, "
+        "as by a bind mount or in a container, unmount it there too"
+    )
 
 
 def _open(

@@ -58,8 +58,8 @@ def empty_place_url(typed: str) -> str:
             with contextlib.suppress(OSError):
                 if any((parent / LABEL_PREFIX).glob(_LABEL_GLOB)):
                     raise StrewfsError(
-                        f"{typed} lies inside the backend {parent}, and would be erased with it; "
-                        "name a place outside it"
+                        f"{typed} and the backend {parent} lie one inside the other, and would be "
+                        "erased together; name a place outside it"
                     )
     return url
 

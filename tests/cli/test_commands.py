@@ -234,7 +234,7 @@ def test_a_mount_is_found_from_another_state_directory_and_not_by_a_copy(mounted
 def test_no_backend_is_made_where_it_would_be_erased_with_something_else(tmp_path, monkeypatch):
     monkeypatch.setenv("STREWFS_STATE_DIR", str(tmp_path / "state"))
     strewfs("create", "ours.toml", *"abc", cwd=tmp_path)
-    for place, why in (("state/d", "state directory"), ("a/d", "inside the backend")):
+    for place, why in (("state/d", "state directory"), ("a/d", "one inside the other")):
         for command in (("create", "new.toml", "x", "y"), ("backend", "add", "ours.toml")):
             assert why in strewfs(*command, place, cwd=tmp_path, expect=1).stderr
             assert not (tmp_path / place).exists()

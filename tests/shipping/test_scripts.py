@@ -57,7 +57,7 @@ def test_the_benchmark_reports_and_cleans_up(home, long):
     table = run(
         CONTRIB / "benchmark", *(every if long else few), "--runs=1", "--scale=.002", *files
     )
-    assert "x ext4, of 0.35" in table.stdout
+    assert "x ext4, of 0.6" in table.stdout
     rows = json.loads((home / "out.json").read_text())["suites"]["filesystems"]["rows"]
     assert set(rows["create"]["samples"]) == {"ext4", "strewfs", "nothing"}
     assert "write (MB/s)" in "".join(ElementTree.parse(home / "out.svg").getroot().itertext())

@@ -218,6 +218,7 @@ class Operator:
             # A full disk that lacks the new catalog keeps the old one, and so stays full.
             self._gc_rounds[advice.url] += 1
             is_stuck = self._gc_rounds[advice.url] > 3
+            self._promises.has_lacked_a_disk |= is_stuck and status.can_lose < status.m
         if is_stuck and advice.url and self._is_careful and self._promises.has_lacked_a_disk:
             self._replace(host, advice.url)
 

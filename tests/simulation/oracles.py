@@ -1,6 +1,6 @@
 """The judges. Each looks at the disks for itself, and raises Violation if a promise is broken."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 from dispersal.fragments import fragment
@@ -60,6 +60,12 @@ class Oracles:
             size = min(random.randint(1, max(1, self._promises.spare)), self._promises.spare)
             lost = random.sample(candidates, min(size, len(candidates)))
             sight = self.look(without(now, lost))
+            keys = [host.file.public_key for host in self._site.hosts if host.file.public_key]
+            if keys and self._promises.shortfall(sight):
+                # Without its key, a migrated volume believes the strictest label of any old disk.
+                sight = look(
+                    replace(self._site.stored.file, public_key=keys[0]), without(now, lost)
+                )
             if self._promises.shortfall(sight):
                 self.check_durability()
                 self._check_margins(before, sight, lost)
