@@ -246,6 +246,7 @@ def _take_office(volume: Volume, route: Route, replace_head: bool, lost_some: bo
         backend_set.heal_labels()
     writer.renew_lease()
     writer.measure_room()
+    writer.make_up_for_opening()
     if route.fell_back:
         log.warning("the newest checkpoint could not be used, and is written anew")
         writer.rewrite_checkpoints()

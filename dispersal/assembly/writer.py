@@ -4,6 +4,7 @@ A write flows one way, and the parts are made in the opposite order, each from t
 content -> background stager -> committer -> stager -> packer.
 """
 
+import contextlib
 import errno
 import logging
 import threading
@@ -157,6 +158,13 @@ class Writer:
     def replace_head(self, image: Image, *, distrust: bool) -> None:
         self.cleaner.replace_head(image, distrust=distrust)
 
+    def make_up_for_opening(self) -> None:
+        """Each opening takes an inode, so a run of short ones could use the last ones up."""
+        if space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
+            with contextlib.suppress(Refused):
+                self.cleaner.free_objects()
+            self.measure_room()
+
     def rewrite_checkpoints(self) -> None:
         self.cleaner.rewrite_checkpoints()
 
@@ -269,7 +277,11 @@ class Writer:
 
     def change_settings(self, settings: Settings) -> None:
         """The catalog first, then the labels, which may therefore lag but never lead."""
-        settings = replace(settings, generation=self._backend_set.newest_generation + 1)
+        settings = replace(
+            settings,
+            generation=self._backend_set.newest_generation + 1,
+            next_slot=max(settings.next_slot, self._backend_set.first_unused_slot),
+        )
         settings.check()
         self.wake()
         with self.upkeep_lock:

@@ -15,7 +15,9 @@ def is_same_copy(
     """
 
     def is_most(ours: Sequence[str], theirs: Sequence[str]) -> bool:
-        return 2 * len(set(ours) & set(theirs)) > len(set(ours))
+        shared = set(ours) & set(theirs)
+        # The file may also list replaced disks, which can outnumber those in use.
+        return 2 * len(shared) > len(set(ours)) or 0 < len(shared) == len(set(theirs))
 
     # Resolving a path waits for its disk, so spellings are compared first.
     return is_most(named, in_use) or is_most([*map(place_of, named)], [*map(place_of, in_use)])

@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
+NOT_AUTHENTIC = "label is not authentic"
 _NO_LABEL = "has no label (is the disk mounted?)"
 _IDENTIFY_DEADLINE_S = 30.0
 MEND_ACCESS = "Nothing is lost: put the permissions, owners or credentials right, and try again"
@@ -89,6 +90,12 @@ class BackendSet:
         """Above that of the settings only once a loss has undone a change of them."""
         signed = self._believed().values() if self.anchor.knows_key else ()
         return max([self.settings.generation, *(label.settings.generation for label in signed)])
+
+    @property
+    def first_unused_slot(self) -> int:
+        """A place whose addition was undone still has that slot in its label."""
+        signed = self._believed().values() if self.anchor.knows_key else ()
+        return max([self.settings.next_slot, *(label.settings.next_slot for label in signed)])
 
     @property
     def can_write_labels(self) -> bool:
@@ -405,7 +412,7 @@ class BackendSet:
         if (identity := self._identities.get(url)) is None:
             return self._places[url].fault
         ours = identity.volume == self.volume
-        return identity.fault or ("label is not authentic" if ours else "belongs to another volume")
+        return identity.fault or (NOT_AUTHENTIC if ours else "belongs to another volume")
 
     def _learn_form(self, labels: list[Label]) -> None:
         form, signed = self.form, labels if self.anchor.knows_key else []
@@ -466,7 +473,7 @@ class BackendSet:
         if (label := identity.label) is None:
             return identity.fault
         if not trust.believed([label], self.anchor, self.master):
-            return "label is not authentic" if label.signature else "label is out of date"
+            return NOT_AUTHENTIC if label.signature else "label is out of date"
         if label.settings.generation > self.settings.generation:
             return ""
         says = (label.settings, label.version, label.incarnations)

@@ -51,7 +51,7 @@ def assign(
     objections: dict[str, str] = {}
     for url in sorted(identities, key=precedence):
         identity = identities[url]
-        if objection := _objection(identity, settings):
+        if objection := _objection(url, identity, settings):
             objections[url] = objection
         elif (holder := assigned.get(identity.slot)) is not None:
             replaced = _why_read_only(identity, form) == REPLACED
@@ -91,7 +91,7 @@ def _why_read_only(identity: Identity, form: LabelForm) -> str:
     return "" if is_current and not identity.retired else REPLACED
 
 
-def _objection(identity: Identity, settings: Settings) -> str:
+def _objection(url: str, identity: Identity, settings: Settings) -> str:
     if identity.volume != settings.volume:
         return f"belongs to another volume ({identity.volume.hex()})"
     if identity.too_new:
@@ -100,4 +100,9 @@ def _objection(identity: Identity, settings: Settings) -> str:
         return "is not a member of this volume (any more)"
     if identity.label is not None and identity.label.is_copying:
         return f"is being filled to take slot {identity.slot}"
+    # An addition that was cut short leaves such a label, and the next one takes the same slot.
+    is_unconfirmed = identity.label and identity.slot not in identity.label.settings.slots
+    recorded = {(record.slot, record.place) for record in settings.slot_records}
+    if is_unconfirmed and (identity.slot, public_place(url)) not in recorded:
+        return f"was being added, but slot {identity.slot} went to another place"
     return ""

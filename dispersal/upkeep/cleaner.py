@@ -20,6 +20,7 @@ from dispersal.fragments.fragment import Stripe
 from dispersal.members import space
 from dispersal.members.member import Member
 from dispersal.stripes.read import StripeReader
+from dispersal.stripes.write import stripe_capacity
 from dispersal.upkeep import compaction
 from dispersal.upkeep.freeing import Freer
 from dispersal.upkeep.margins import Margins
@@ -33,6 +34,8 @@ _MAX_REPLAY_BYTES = 64 << 20
 # Both checkpoints take two stripes each, and three commits before anything is given back.
 _CHECKPOINT_OBJECTS = 7
 _GAINFUL_COMMITS = 5
+# A small round of moving takes a stripe or two, and two commits.
+_ROUND_OBJECTS = 4
 _NO_ROOM = "the backends have no room to move data in; delete files or add a backend, and run again"
 
 
@@ -127,6 +130,11 @@ class Cleaner:
     def sweep(self, members: Iterable[Member]) -> None:
         with self._upkeep_lock:
             self._freer.sweep(list(members))
+
+    def free_objects(self) -> None:
+        with self._upkeep_lock:
+            self._free_objects_early()
+            self.reaper.reap(0)
 
     def reap(self) -> None:
         with self._upkeep_lock:
@@ -304,6 +312,10 @@ class Cleaner:
     def _room(self) -> int:
         """What a round may write, at full redundancy, and still leave room for commits."""
         space.measure(self._backend_set)
-        if space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS // 2):
+        capacity = stripe_capacity(self._backend_set.settings.layout)
+        # Two images, each compressed to half or so.
+        more = self._catalog.database.size_bytes // capacity
+        kept = _CHECKPOINT_OBJECTS + more + _ROUND_OBJECTS
+        if space.is_short_of_objects(self._backend_set, kept):
             return 0
         return space.capacity(self._backend_set, with_reserve=True).free_bytes * 7 // 8

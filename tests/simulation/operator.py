@@ -253,6 +253,14 @@ class Operator:
         disk = self._rack.places.get(url)
         if self._request(host, requests.ReplaceBackend(old, url)) and disk in self._rack.disks:
             self._promises.members.add(disk)
+            self._erase_unretired_provider(old, disk)
+
+    def _erase_unretired_provider(self, old, new):
+        """As the manual asks: no other backend could tell a stale host of its successor."""
+        was = self._rack.places.get(old)
+        is_alone = len(self._site.stored.contents) == 1
+        if is_alone and was in self._rack.disks and was is not new and was.labels():
+            was.objects.clear()
 
     def _reshape(self, host, k, m):
         promises = self._promises

@@ -29,8 +29,8 @@ def test_what_was_acknowledged_survives_every_fault(batch, long):
             run(plot)
 
 
-@pytest.mark.parametrize("seed", [300, 420, 490, 559])
-def test_stories_about_the_last_inodes_and_about_disks_that_leave_while_known_to_lack(seed):
+@pytest.mark.parametrize("seed", [300, 420, 490, 559, 669, 694, 889])
+def test_stories_that_reach_rare_faults_of_inodes_margins_and_membership(seed):
     run(Plot.of(seed))
 
 

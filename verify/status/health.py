@@ -12,6 +12,7 @@ from dispersal.base.text import printable
 from dispersal.local.history import History
 from dispersal.local.jobs import running_jobs
 from dispersal.members import space
+from dispersal.members.backend_set import NOT_AUTHENTIC
 from dispersal.members.damage import Damage
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.margins import Margins
@@ -161,7 +162,10 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     has_unlisted = any(m.slot in damaged and not m.surveyed for m in volume.backend_set.online())
     has_failed_read = any(damage.is_untrustworthy(stripe.id) for stripe in damage.stripes())
     bound = 0 if has_failed_read else max(0, full - unsure) if has_unlisted else full
-    return min([bound, *margins])
+    # One that shows a forged label may also list what it does not hold.
+    forgers = sum(member.label_fault == NOT_AUTHENTIC for member in volume.backend_set.online())
+    spare = min([bound, *margins])
+    return min(spare, max(0, spare - forgers))
 
 
 def _is_full(volume: Volume) -> bool:
