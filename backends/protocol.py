@@ -73,8 +73,9 @@ class Space:
     free_bytes: int
     # Equal for backends that draw on the same free space; empty where unknown.
     device: str = ""
-    # How many more objects fit, where that is limited apart from their bytes.
+    # How many more objects fit, and how many in all, where that is limited apart from their bytes.
     free_objects: int | None = None
+    total_objects: int = 0
 
 
 @dataclass(slots=True)

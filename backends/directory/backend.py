@@ -180,6 +180,7 @@ class DirectoryBackend:
             f"{publish.HOST_TAG}:{disks.space_pool(self._base, device)}",
             # An object may need a new folder too.
             found.f_favail // 2 if found.f_files else None,
+            found.f_files // 2,
         )
 
     def failure_domain(self) -> str:

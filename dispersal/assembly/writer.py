@@ -48,6 +48,7 @@ log = logging.getLogger(__name__)
 _STATE_RESERVE_BYTES = 32 << 20
 _SWEEP_S = 24 * 3600.0
 _IDLE_S = 60.0
+_FEW_OBJECTS = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,10 +146,8 @@ class Writer:
             for _ in self.content.purge_deleted(lambda: None):
                 pass
             self.committer.sync()
-        # Ids count the objects written, and a fast writer could use the last ones up unseen.
-        left = space.free_objects(self._backend_set)
-        used = self.committer.acknowledged - self._measured[0]
-        if left is not None and used and left - used < 2 * space.RESERVE_OBJECTS:
+        # A fast writer could use the reserve up between two measurements.
+        if space.free_objects(self._backend_set) < _FEW_OBJECTS:
             self.measure_room()
 
     def commit(self) -> None:
@@ -160,7 +159,7 @@ class Writer:
 
     def make_up_for_opening(self) -> None:
         """Each opening takes an inode, so a run of short ones could use the last ones up."""
-        if space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
+        if space.free_objects(self._backend_set) <= 0:
             with contextlib.suppress(Refused):
                 self.cleaner.free_objects()
             self.measure_room()
@@ -249,8 +248,7 @@ class Writer:
             self.cleaner.sweep(unswept)
             self._swept_at.update(dict.fromkeys(unswept, now))
         commit_id, tidied_at = self._tidied
-        is_short = space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS)
-        if commit_id != self.committer.acknowledged or now - tidied_at > _IDLE_S or is_short:
+        if commit_id != self.committer.acknowledged or now - tidied_at > _IDLE_S:
             self._tidied = (self.committer.acknowledged, now)
             self.cleaner.tidy(progress)
 
@@ -327,10 +325,9 @@ class Writer:
         if (local := self._state.free_bytes()) is not None and local < _STATE_RESERVE_BYTES:
             room = 0
         room = max(0, room - waiting)
-        if (objects := space.free_objects(self._backend_set)) is not None:
-            stripes = objects - space.RESERVE_OBJECTS
-            capacity = stripe_capacity(self._backend_set.settings.layout)
-            room = min(room, stripes * capacity) if stripes > 0 else -1
+        stripes = space.free_objects(self._backend_set)
+        capacity = stripe_capacity(self._backend_set.settings.layout)
+        room = int(min(room, stripes * capacity)) if stripes > 0 else -1
         self._admission.set_room(room)
 
     def close(self) -> None:

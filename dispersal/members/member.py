@@ -187,10 +187,12 @@ class Member:
     def set_measures(self, space: Space | None, failure_domain: str) -> None:
         self.space, self.failure_domain = space, failure_domain
 
-    def expect_bytes(self, size_bytes: int) -> None:
-        """So that stripes placed between two measurements do not all go to the same backends."""
+    def expect_object(self, size_bytes: int) -> None:
+        """So that what is stored between two measurements counts in the next decision."""
         if (space := self.space) is not None:
-            self.space = replace(space, free_bytes=max(0, space.free_bytes - size_bytes))
+            objects = space.free_objects and space.free_objects - 1
+            free_bytes = max(0, space.free_bytes - size_bytes)
+            self.space = replace(space, free_bytes=free_bytes, free_objects=objects)
 
     def close(self) -> None:
         self._line.runner.close()

@@ -15,9 +15,8 @@ UNLIMITED_BYTES = 1 << 50
 _ROOMY_BYTES = 4 << 20
 # Held back on each backend for commits and cleaning, but never more than an eighth of it.
 RESERVE_BYTES = 64 << 20
-# Likewise where a backend can hold only so many objects; below the second, cleaning hurries.
-RESERVE_OBJECTS = 14
-CLEAN_BELOW_OBJECTS = 10
+# Where a backend can hold only so many objects, half of them are held back, within these bounds.
+_RESERVE_OBJECTS = (14, 256)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,19 +41,26 @@ def _measure(domain: str | None, backend: Backend) -> tuple[Space | None, str]:
     return backend.space(), backend.failure_domain() if domain is None else domain
 
 
-def free_objects(backend_set: BackendSet) -> int | None:
-    """How many more commits fit on a quorum; None if nothing limits that."""
-    spaces = [member.space for member in backend_set.online()]
-    counts = [math.inf if s is None or s.free_objects is None else s.free_objects for s in spaces]
-    on_quorum = sorted(counts, reverse=True)[: backend_set.settings.quorum]
-    if not on_quorum or on_quorum[-1] == math.inf:
-        return None
-    settings = backend_set.settings
-    return int(on_quorum[-1]) // (settings.layout.width if settings.single_provider else 1)
+def free_objects(backend_set: BackendSet, *, with_reserve: bool = False) -> float:
+    """How many more stripes fit on a quorum. Below 0, the reserve is in use; may be infinite."""
+    settings, (least, most) = backend_set.settings, _RESERVE_OBJECTS
+    per_stripe = settings.layout.width if settings.single_provider else 1
+
+    def count(space: Space | None) -> float:
+        if space is None or space.free_objects is None:
+            return math.inf
+        reserve = min(most, max(least, space.total_objects // per_stripe // 2))
+        return space.free_objects // per_stripe - (0 if with_reserve else reserve)
+
+    counts = sorted((count(member.space) for member in backend_set.online()), reverse=True)
+    return min(counts[: settings.quorum], default=math.inf)
 
 
-def is_short_of_objects(backend_set: BackendSet, below: int) -> bool:
-    return (count := free_objects(backend_set)) is not None and count < below
+def has_objects(backend_set: BackendSet, count: int, *, with_reserve: bool = False) -> bool:
+    """Puts are counted as they are made and deletes are not, so a shortage is measured anew."""
+    if free_objects(backend_set, with_reserve=with_reserve) < count:
+        measure(backend_set)
+    return free_objects(backend_set, with_reserve=with_reserve) >= count
 
 
 def usable_bytes(members: Sequence[Member]) -> tuple[list[int], list[int]]:

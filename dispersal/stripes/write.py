@@ -50,7 +50,7 @@ def new_stripe(
     stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
     for slot in placement:
         if (member := backend_set.by_slot.get(slot)) is not None:
-            member.expect_bytes(stripe.fragment_bytes)
+            member.expect_object(stripe.fragment_bytes)
     return KeyedStripe(stripe, new_secret(layout, world.random, is_catalog or is_commit))
 
 

@@ -31,8 +31,8 @@ from dispersal.upkeep.reaper import GRACE_S, Reaper
 _ROUND_BYTES = 32 << 20
 _BACKGROUND_MISPLACED = 64
 _MAX_REPLAY_BYTES = 64 << 20
-# Both checkpoints take two stripes each, and three commits before anything is given back.
-_CHECKPOINT_OBJECTS = 7
+# Two small checkpoints take two stripes each, and four commits before anything is given back.
+_CHECKPOINT_OBJECTS = 8
 _GAINFUL_COMMITS = 5
 # A small round of moving takes a stripe or two, and two commits.
 _ROUND_OBJECTS = 4
@@ -87,12 +87,11 @@ class Cleaner:
         with self._upkeep_lock:
             # First as well as last: on full backends all the rest fails until this makes room.
             self.reaper.reap()
-            self._free_objects_early()
+            self.free_objects()
             self._purge(progress, hold_s=REWRITE_HOLD_S)
             self._freer.free_dead()
-            if space.is_short_of_objects(self._backend_set, space.CLEAN_BELOW_OBJECTS):
-                self._free_objects()
-            elif self.checkpoint_if_due(WHILE_MOUNTED):
+            self.free_objects()
+            if self.checkpoint_if_due(WHILE_MOUNTED):
                 self._freer.free_dead()
             if self._margins.of_new_stripes() == self._margins.full:
                 self._compact_in_background(progress)
@@ -103,8 +102,7 @@ class Cleaner:
         grace_s = GRACE_S if followed else 0
 
         def free_everything() -> bool:
-            # With a backend away, a new checkpoint would be weaker than the one that it replaces.
-            if self._margins.of_new_stripes() == self._margins.full and self._fits_checkpoint():
+            if self._can_replace_checkpoints():
                 self._committer.checkpoint(self._is_sound, shrink=True, both=True)
             self._freer.free_dead()
             while followed and (wait_s := self.reaper.wait_s()):
@@ -132,9 +130,20 @@ class Cleaner:
             self._freer.sweep(list(members))
 
     def free_objects(self) -> None:
+        """Each commit takes an inode, so once the reserve is reached they cannot wait their time."""
+        if space.has_objects(self._backend_set, 1):
+            return
         with self._upkeep_lock:
-            self._free_objects_early()
+            # What is dead already comes back for less than a checkpoint takes.
+            self._freer.free_dead()
             self.reaper.reap(0)
+            rows = self._catalog.storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id)
+            is_gainful = len(list(islice(rows, _GAINFUL_COMMITS))) == _GAINFUL_COMMITS
+            is_needed = is_gainful and not space.has_objects(self._backend_set, 1)
+            if is_needed and self._can_replace_checkpoints():
+                self._committer.checkpoint(self._is_sound, both=True)
+                self._freer.free_dead()
+                self.reaper.reap(0)
 
     def reap(self) -> None:
         with self._upkeep_lock:
@@ -150,8 +159,7 @@ class Cleaner:
 
     def checkpoint_if_due(self, limit: ReplayLimit) -> bool:
         """Never out of the inodes in reserve, since it may give none back."""
-        with_room = space.RESERVE_OBJECTS + space.CLEAN_BELOW_OBJECTS
-        if space.is_short_of_objects(self._backend_set, with_room):
+        if not space.has_objects(self._backend_set, _CHECKPOINT_OBJECTS):
             return False
         with self._upkeep_lock:
             newest = self._catalog.checkpoint
@@ -200,39 +208,14 @@ class Cleaner:
 
     def _commit_purged(self) -> None:
         self._committer.sync()
-        if space.free_objects(self._backend_set) is not None:
-            space.measure(self._backend_set)
-            self._free_objects_early()
+        self.free_objects()
 
-    def _free_objects_early(self) -> None:
-        """Purging takes commits too, and could use up the inodes that a checkpoint needs."""
-        if space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
-            # What was purged so far comes back for less than a checkpoint takes.
-            self._freer.free_dead()
-            space.measure(self._backend_set)
-        left = space.free_objects(self._backend_set)
-        if left is not None and _CHECKPOINT_OBJECTS <= left <= space.RESERVE_OBJECTS:
-            rows = self._catalog.storage.of_kind(Kind.COMMIT, self._catalog.oldest_needed_commit_id)
-            # Only where it gains more than it takes: a commit with live pages stays.
-            if sum(not row.live_bytes for row in rows) >= _GAINFUL_COMMITS:
-                self._free_objects()
-
-    def _free_objects(self) -> None:
-        """Each commit takes an inode, so with few left they cannot wait for their time."""
-        self.reaper.reap(0)
-        base_id = self._catalog.oldest_needed_commit_id
-        commits = islice(self._catalog.storage.of_kind(Kind.COMMIT, base_id), _GAINFUL_COMMITS)
-        if len(list(commits)) == _GAINFUL_COMMITS and self._fits_checkpoint():
-            self._committer.checkpoint(self._is_sound, both=True)
-            self._freer.free_dead()
-            self.reaper.reap(0)
-        space.measure(self._backend_set)
-
-    def _fits_checkpoint(self) -> bool:
-        """One that fails half-way has still used up an inode for its commit."""
-        if space.free_objects(self._backend_set) is not None:
-            space.measure(self._backend_set)
-        return not space.is_short_of_objects(self._backend_set, _CHECKPOINT_OBJECTS)
+    def _can_replace_checkpoints(self) -> bool:
+        """With a backend away, new ones would be weaker than the old, which would have to stay.
+        One that fails half-way has still used up inodes."""
+        return self._margins.of_new_stripes() == self._margins.full and space.has_objects(
+            self._backend_set, _CHECKPOINT_OBJECTS, with_reserve=True
+        )
 
     def _compact_in_background(self, progress: Progress) -> None:
         storage, settings = self._catalog.storage, self._backend_set.settings
@@ -316,6 +299,6 @@ class Cleaner:
         # Two images, each compressed to half or so.
         more = self._catalog.database.size_bytes // capacity
         kept = _CHECKPOINT_OBJECTS + more + _ROUND_OBJECTS
-        if space.is_short_of_objects(self._backend_set, kept):
+        if not space.has_objects(self._backend_set, kept, with_reserve=True):
             return 0
         return space.capacity(self._backend_set, with_reserve=True).free_bytes * 7 // 8

@@ -115,7 +115,7 @@ class Freer:
 
     def _delete_if_short_of_objects(self) -> None:
         """So that each commit gives back more inodes than it takes."""
-        if self._freed and space.is_short_of_objects(self._backend_set, space.RESERVE_OBJECTS):
+        if self._freed and not space.has_objects(self._backend_set, 1):
             self._condemn_freed()
             self._reaper.reap(0)
 

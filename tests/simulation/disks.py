@@ -63,7 +63,8 @@ class Disk:
             return None
         free_bytes = max(0, min(limits, default=_PLENTY) - self.used_bytes)
         free_objects = self.size_objects and max(0, self.size_objects - len(self.objects))
-        return Space(self.size_bytes or _PLENTY, free_bytes, free_objects=free_objects)
+        total_bytes = self.size_bytes or _PLENTY
+        return Space(total_bytes, free_bytes, "", free_objects, self.size_objects or 0)
 
     @property
     def used_bytes(self):

@@ -136,7 +136,7 @@ ALL = {
         ["margin"],
         (f"{_MARGINS}.of_catalog", None, "return self.full"),
         (
-            "dispersal.upkeep.cleaner:Cleaner.collect",
+            "dispersal.upkeep.cleaner:Cleaner._can_replace_checkpoints",
             "self._margins.of_new_stripes() == self._margins.full and ",
             "",
         ),
@@ -188,7 +188,7 @@ ALL = {
     "ignore-inodes": _sabotage(
         "few inodes",
         ["way forward"],
-        ("dispersal.members.space:free_objects", None, "return None"),
+        ("dispersal.members.space:free_objects", None, "return math.inf"),
     ),
     # Restoring.
     "skip-pages-whose-disks-are-away": _sabotage(

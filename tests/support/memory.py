@@ -104,7 +104,8 @@ class MemoryBackend:
         self._check()
         if self.capacity_bytes is None:
             return None
-        return Space(self.capacity_bytes, self._free_bytes(), free_objects=self._free_objects())
+        objects = self._free_objects(), self.capacity_objects or 0
+        return Space(self.capacity_bytes, self._free_bytes(), "", *objects)
 
     def bound_to(self, label_prefix):
         return _Bound(self, label_prefix)

@@ -171,8 +171,7 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
 def _is_full(volume: Volume) -> bool:
     if volume.writer is not None:
         return volume.admission.room_bytes < volume.settings.page_bytes
-    objects = space.free_objects(volume.backend_set)
-    if objects is not None and objects <= space.RESERVE_OBJECTS:
+    if space.free_objects(volume.backend_set) <= 0:
         return True
     room_bytes = space.capacity(volume.backend_set).admissible_bytes
     return room_bytes < volume.settings.page_bytes
