@@ -169,11 +169,11 @@ def _replace(
     from verify.repair.replace import find_old, replace_backend
 
     member = find_old(volume, old, url)
-    warnings = replace_backend(volume, member, url, save, progress)
+    is_slot = old.startswith("slot:")
+    warnings = replace_backend(volume, member, url, save, progress, whoever_holds_it=is_slot)
     new, place = portable_path(url), locate.place_of(url)
     members = volume.backend_set.online()
     slot = next((m.slot for m in members if locate.place_of(m.url) == place), member.slot)
     history.layout_changed(f"replaced {portable_path(old)} with {new}", slot)
-    is_in_doubt = volume.head_status.doubt or volume.head_status.may_be_stale
-    limit = ", as far as the last whole commit" if is_in_doubt else ""
+    limit = ", as far as the last whole commit" if volume.head_status.may_lack_commits else ""
     return Outcome(f"{new} now holds all of slot {slot}{limit}.", warnings)

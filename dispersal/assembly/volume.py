@@ -42,6 +42,10 @@ class HeadStatus:
     # Backends were added after the last whole commit, and are not among those that answered.
     has_unknown_backends: bool = False
 
+    @property
+    def may_lack_commits(self) -> bool:
+        return bool(self.doubt) or self.may_be_stale
+
 
 class Volume:
     def __init__(

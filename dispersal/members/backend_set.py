@@ -11,7 +11,7 @@ from backends.locate import is_directory
 from backends.protocol import Backend, BackendError, Denied, StrewfsError, WrongBackend
 from dispersal.base import keys
 from dispersal.base.envelope import TooNew
-from dispersal.base.settings import Settings, public_place
+from dispersal.base.settings import Settings
 from dispersal.base.signing import SigningKey
 from dispersal.base.text import native_path
 from dispersal.base.world import World
@@ -255,8 +255,7 @@ class BackendSet:
                 if slot in self.by_slot and incarnation < self.form.incarnation(slot):
                     holder = self.by_slot[slot]
                     arrival = self.arrival_at(holder.url)
-                    is_whole = arrival and arrival.stage == "done" and not arrival.blind_through
-                    if not is_whole or self.is_replaced(holder):
+                    if not (arrival and arrival.is_whole) or self.is_replaced(holder):
                         found.append((incarnation, self.as_source(place.url, slot)))
         return [member for _, member in sorted(found, key=lambda each: -each[0])]
 
@@ -466,10 +465,9 @@ class BackendSet:
         identity, form = self._identities[member.url], self.form
         if self.is_replaced(member):
             return ""
-        if identity.incarnation is None and form.incarnation(member.slot):
-            recorded = {(each.slot, each.place) for each in self.settings.slot_records}
-            if (member.slot, public_place(member.url)) not in recorded:
-                return ""  # It may be the disk that was replaced, which must not get the slot back.
+        is_nameless = identity.incarnation is None and form.incarnation(member.slot)
+        if is_nameless and not seating.is_recorded(self.settings, member.slot, member.url):
+            return ""  # It may be the disk that was replaced, which must not get the slot back.
         if (label := identity.label) is None:
             return identity.fault
         if not trust.believed([label], self.anchor, self.master):

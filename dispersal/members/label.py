@@ -36,6 +36,11 @@ class Arrival(msgspec.Struct, frozen=True):
     # That it lacks a commit of this term or an earlier one proves nothing.
     blind_through: int = 0
 
+    @property
+    def is_whole(self) -> bool:
+        """It has all that the old place had."""
+        return self.stage == "done" and not self.blind_through
+
 
 class Label(msgspec.Struct, frozen=True, omit_defaults=True):
     slot: Slot

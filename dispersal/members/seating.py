@@ -35,7 +35,6 @@ def assign(
     The order in which the volume file has `listed` them settles only a tie between two copies.
     """
     by_position = dict(zip(settings.slots, listed, strict=False))
-    recorded = {record.slot: record.place for record in settings.slot_records}
 
     def precedence(url: str) -> tuple[bool, ...]:
         identity = identities[url]
@@ -43,7 +42,7 @@ def assign(
             bool(_why_read_only(identity, form)),
             url not in believed,
             holders.get(identity.slot) != url,
-            recorded.get(identity.slot) != public_place(url),
+            not is_recorded(settings, identity.slot, url),
             by_position.get(identity.slot) != url,
         )
 
@@ -70,11 +69,10 @@ def name_empty_slots(
     settings: Settings,
 ) -> dict[int, str]:
     """Give each empty slot a spare place to be known by. This decides nothing but names."""
-    recorded = {record.slot: record.place for record in settings.slot_records}
     names: dict[int, str] = {}
     for fits in (
         lambda slot, url: last_holders.get(slot) == url,
-        lambda slot, url: recorded[slot] == public_place(url),
+        lambda slot, url: is_recorded(settings, slot, url),
         lambda slot, url: url in silent,
     ):
         for slot in empty:
@@ -82,6 +80,11 @@ def name_empty_slots(
             if slot not in names and (url := next(free, None)) is not None:
                 names[slot] = url
     return names
+
+
+def is_recorded(settings: Settings, slot: int, url: str) -> bool:
+    """Whether that is where the slot was last seen."""
+    return any((r.slot, r.place) == (slot, public_place(url)) for r in settings.slot_records)
 
 
 def _why_read_only(identity: Identity, form: LabelForm) -> str:
@@ -102,7 +105,6 @@ def _objection(url: str, identity: Identity, settings: Settings) -> str:
         return f"is being filled to take slot {identity.slot}"
     # An addition that was cut short leaves such a label, and the next one takes the same slot.
     is_unconfirmed = identity.label and identity.slot not in identity.label.settings.slots
-    recorded = {(record.slot, record.place) for record in settings.slot_records}
-    if is_unconfirmed and (identity.slot, public_place(url)) not in recorded:
+    if is_unconfirmed and not is_recorded(settings, identity.slot, url):
         return f"was being added, but slot {identity.slot} went to another place"
     return ""

@@ -81,11 +81,13 @@ class StripeReader:
         if not (earlier := self.backend_set.predecessors()):
             return None
         stripe, holders = coder.stripe, self.holders(coder.stripe)
-        choices = [
-            [(index, member) for member in members]
-            for index in sorted(self.damage.of(stripe.id))
-            if (members := [each for each in earlier if each.slot == stripe.placement[index]])
-        ]
+        choices = []
+        for index, slot in enumerate(stripe.placement):
+            if members := [each for each in earlier if each.slot == slot]:
+                # A read that failed early has not asked every successor.
+                if index in holders and index not in self.damage.of(stripe.id):
+                    members.append(holders[index])
+                choices.append([(index, member) for member in members])
         for choice in product(*choices) if choices else ():
             if (data := self._read(coder, offset, length, holders | dict(choice))) is not None:
                 return data

@@ -11,7 +11,7 @@ from tests.simulation.processes import FAILED
 from tests.simulation.volumes import PASSPHRASE
 from verify.scrubbing.scrubber import Scrubber
 from verify.status.advice import command_for
-from verify.status.record import Action, Cause, State
+from verify.status.record import Action, State
 
 _MAX_DISKS = 12
 # Too small even for an empty volume.
@@ -299,9 +299,6 @@ class Operator:
             elif status is not None and status.state is State.LOST:
                 self._repair_or_give_up(host)
             elif status is not None and status.state is not State.HEALTHY:
-                # As `replace` asks, a replaced disk whose successor is gone is left out first.
-                if retired := {e.url for e in status.backends if e.cause is Cause.REPLACED}:
-                    self._commands.attach(host, [u for u in host.file.backends if u not in retired])
                 self._replace(host, advice.url, f"slot:{advice.slot}")
 
     def _repair_or_give_up(self, host):
@@ -309,7 +306,7 @@ class Operator:
         if self._is_careful and (writer := self._processes.current_writer()):
             # A mount remembers damage until its own healing, which never rests, has looked again.
             self._processes.play(writer, lambda opening: Scrubber(opening.volume).heal())
-        if report is not FAILED and report.unrepaired and self._promises.doomed:
+        if report is not FAILED and report.unrepaired and self._promises.may_have_lost_pages:
             # The lost files are given up.
             self.free_space(host)
 

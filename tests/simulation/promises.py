@@ -22,6 +22,8 @@ class Promises:
         self.is_forgiven = False
         # Pages whose stored copy may be beyond repair, by an injected fault or an accepted loss.
         self.doomed = set()
+        # True also where those are only pages of a released volume, which the model does not know.
+        self.may_have_lost_pages = False
         # Commits of which a disk has lost its fragment without a trace.
         self.erased_commits = set()
         # Disks that lie, or have lied. They pool all that they are sent.
@@ -66,6 +68,7 @@ class Promises:
         return f"{lost} cannot be read"
 
     def doom_all_pages(self):
+        self.may_have_lost_pages = True
         files = {file for state in self.all_states() for file in state.by_path().values()}
         self.doomed.update(*(file.pages() for file in files))
 

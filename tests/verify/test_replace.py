@@ -299,3 +299,47 @@ def test_a_host_that_knows_too_few_backends_is_told_to_attach_and_not_to_give_up
     with cluster.open() as volume:
         status = of_unmounted(volume)
     assert status.in_doubt and advise(status).action is Action.ATTACH
+
+
+def test_two_replaced_disks_that_come_back_are_read_together():
+    cluster = Cluster(Layout("keyless", 2, 1))
+    first, second, third = cluster.backends
+    second.offline = True
+    with cluster.open(write=True) as volume:
+        for number in range(3):
+            write_file(volume, f"f{number}", b"only on two")
+            volume.sync()
+    second.offline, first.offline = False, True
+    replace_slot(cluster, 0)
+    with pytest.raises(StrewfsError, match="Keep it"):
+        replace_slot(cluster, 2, "memory://newer")
+    first.offline = False
+    cluster.save([first.url, second.url, third.url, NEW, "memory://newer"])
+    with cluster.open() as volume:
+        assert not volume.head_status.doubt
+        assert read_file(volume, "f2") == b"only on two"
+
+
+def test_a_slot_whose_successor_has_died_is_replaced_by_its_number():
+    cluster = filled()
+    stale = cluster.file.backends
+    replace_slot(cluster, 0)
+    cluster.places[NEW].offline = True
+    cluster.save(stale)
+    with pytest.raises(StrewfsError, match="name slot:0 as OLD"):
+        replace_slot(cluster, 0, "memory://newer")
+    with cluster.open() as volume:
+        old = volume.backend_set.by_slot[0]
+        replace_backend(volume, old, "memory://newer", cluster.save, whoever_holds_it=True)
+    assert check(cluster).exit_code == 0
+    assert stored(cluster.places["memory://newer"]) == stored(cluster.backends[0])
+
+
+def test_a_single_provider_is_not_replaced_while_it_is_away():
+    cluster = filled(*LAYOUTS["single-provider"])
+    with cluster.open(write=True) as volume:
+        cluster.backends[0].offline = True
+        with pytest.raises(StrewfsError, match="Nothing was changed"):
+            replace_backend(volume, volume.backend_set.by_slot[0], NEW, cluster.save)
+        assert not cluster.places[NEW].objects
+        cluster.backends[0].offline = False

@@ -57,8 +57,13 @@ def replace_backend(
     url: str,
     save: Callable[[list[str]], None],
     progress: Progress = no_progress,
+    *,
+    whoever_holds_it: bool = False,
 ) -> list[str]:
-    """`save` writes the list of backends to the volume file. Returns warnings."""
+    """`save` writes the list of backends to the volume file. Returns warnings.
+
+    With `whoever_holds_it`, `old` may have a successor that is out of reach, and that one goes.
+    """
     backend_set, slot = volume.backend_set, _slot_of(volume, old)
     holder = backend_set.by_slot[slot]
     if holder.url != old.url and not (_is_at(holder, url) or _is_at(old, url)):
@@ -72,13 +77,19 @@ def replace_backend(
     _require_room(volume, url, slot)
     backend_set.probe(backend_set.members)
     holder = backend_set.by_slot[slot]
-    if backend_set.is_replaced(holder) and not _was_begun_at(backend_set, slot, url):
+    is_meant = whoever_holds_it or _was_begun_at(backend_set, slot, url)
+    if backend_set.is_replaced(holder) and not is_meant:
         raise StrewfsError(
             f"{holder.url} has been replaced already, so this volume file is out of date. Name the "
-            f"present backends with `strewfs attach`; if its successor is gone, leave both out, "
-            f"and replace slot:{slot}"
+            f"present backends with `strewfs attach`; only if its successor is gone for good, "
+            f"name slot:{slot} as OLD"
         )
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
+        if volume.settings.single_provider and not holder.online:
+            raise StrewfsError(
+                f"{holder.url} is the only backend, so its successor can be filled from nowhere "
+                f"else, and it cannot be read: {holder.fault}. Nothing was changed; bring it back"
+            )
         warnings += other_writers.warn_of_writer(volume, holder)
         holder = _hand_over(volume, holder, url, save, progress)
     standby = _retire_others(backend_set, holder)
@@ -93,7 +104,7 @@ def replace_backend(
         if identity is None or (identity.volume, identity.slot) == (backend_set.volume, slot):
             backend_set.forget(place)
     save(membership.listed_urls(backend_set))
-    if volume.head_status.doubt or volume.head_status.may_be_stale:
+    if volume.head_status.may_lack_commits:
         if standby is not None:
             raise StrewfsError(
                 f"{url} has taken the slot, but the newest commits are in doubt, and {standby.url} "
@@ -179,8 +190,8 @@ def _hand_over(
             backend_set.forget(new)
             save(membership.listed_urls(backend_set))
             raise StrewfsError(f"{error}. {old.url} keeps its slot; name another place") from None
-    if not is_source:
-        # The old place cannot be retired, so the others must know before the new one counts.
+    if not is_source or backend_set.is_replaced(old):
+        # The slot's holder cannot be retired, so the others must know before the new one counts.
         backend_set.set_form(form)
         backend_set.heal_labels()
     other_writers.require_current(volume)
@@ -228,6 +239,6 @@ def _finish(volume: Volume, new: Member) -> None:
     arrival = backend_set.arrival_at(new.url)
     if arrival is not None and arrival.stage != "done":
         # It has all that the catalog knows of. Only where that may not be all is it no witness.
-        blind_through = arrival.blind_through if head.doubt or head.may_be_stale else 0
+        blind_through = arrival.blind_through if head.may_lack_commits else 0
         done = Arrival("done", arrival.replaces, blind_through)
         backend_set.add_place(new.url, _label(backend_set, backend_set.form, new.slot, done))

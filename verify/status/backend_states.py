@@ -131,6 +131,7 @@ def _cause_of(backend_set: BackendSet, member: Member) -> Cause | None:
 
 def _useful_predecessor(backend_set: BackendSet, member: Member) -> str:
     arrival = backend_set.arrival_at(member.url)
-    is_partial = arrival is not None and (arrival.stage != "done" or arrival.blind_through)
+    if arrival is None or arrival.is_whole:
+        return ""
     is_listed = any(each.slot == member.slot for each in backend_set.predecessors())
-    return native_path(arrival.replaces) if arrival and is_partial and not is_listed else ""
+    return "" if is_listed else native_path(arrival.replaces)

@@ -117,7 +117,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     is_ousted = writer is not None and bool(volume.admission.closed)
     backends = backend_states.describe(backend_set, damage, ledger, judge_writes=not is_ousted)
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
-    in_doubt = writer is None and bool(head.doubt or head.may_be_stale)
+    in_doubt = writer is None and head.may_lack_commits
     is_full = _is_full(volume)
     status = replace(
         status,
