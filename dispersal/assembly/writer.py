@@ -44,8 +44,6 @@ from dispersal.upkeep.reaper import GRACE_S, Reaper
 
 log = logging.getLogger(__name__)
 
-# Below this much room in the state directory, writes are refused before SQLite would fail.
-_STATE_RESERVE_BYTES = 32 << 20
 _SWEEP_S = 24 * 3600.0
 _IDLE_S = 60.0
 _FEW_OBJECTS = 16
@@ -322,7 +320,7 @@ class Writer:
         # A checkpoint may need as much as the catalog takes.
         room = space.capacity(self._backend_set).admissible_bytes
         room -= self._catalog.database.size_bytes
-        if (local := self._state.free_bytes()) is not None and local < _STATE_RESERVE_BYTES:
+        if self._state.is_nearly_full():
             room = 0
         room = max(0, room - waiting)
         stripes = space.free_objects(self._backend_set)

@@ -136,6 +136,14 @@ class Committer:
     def renew_lease(self) -> None:
         self._notice_takeover(self._lease.renew(self.acknowledged))
 
+    def look_for_takeover(self) -> None:
+        """Writes nothing, so it suits a writer that sleeps."""
+        errors = self._backend_set.ask(self._backend_set.writable(), self._lease.confirm).errors
+        for member, error in errors.items():
+            if isinstance(error, Superseded):
+                self._backend_set.write_failed(member, error)
+        self._notice_takeover(list(errors.values()))
+
     def _sync(self, always: bool, freeze: bool, shrink: bool = False) -> Image | None:
         """With `freeze`, returns the catalog as of the commit."""
         image = None

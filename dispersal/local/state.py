@@ -14,6 +14,8 @@ import xxhash
 log = logging.getLogger(__name__)
 
 _SEEN_BYTES = 8 + 16
+# Below this much room, writes are refused before the catalog could no longer be saved.
+_RESERVE_BYTES = 32 << 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,13 +84,13 @@ class LocalState:
                     return True
         return False
 
-    def free_bytes(self) -> int | None:
-        """None if no state is kept, or its disk does not say."""
+    def is_nearly_full(self) -> bool:
+        """False if no state is kept, or its disk does not say."""
         try:
             status = os.fstatvfs(self._fd)
         except OSError:
-            return None
-        return status.f_bavail * status.f_frsize
+            return False
+        return status.f_bavail * status.f_frsize < _RESERVE_BYTES
 
     def close(self) -> None:
         if self._fd >= 0:

@@ -58,6 +58,7 @@ class BackendSet:
             self.adopt(self._label_settings()[0])
             if self.anchor.knows_key:
                 self.anchor = Anchor(self.volume, next(iter(self._believed().values())).public_key)
+                self._require_one_history()
         except BaseException:
             self.close()
             raise
@@ -381,6 +382,17 @@ class BackendSet:
             first, second, *_ = owners.values()
             raise StrewfsError(f"{first} and {second} belong to different volumes; name only one's")
         return next(iter(owners), b"")
+
+    def _require_one_history(self) -> None:
+        """A repair or a cleaning would overwrite one side's data with the other's."""
+        if (sides := trust.split_sides(self._believed())) is not None:
+            one, other = (" ".join(urls) for urls in sides)
+            raise StrewfsError(
+                "this volume has been split: two groups of its backends each replaced some of the "
+                "other's while those were away, and each may hold files that the other lacks. "
+                f"One is: {one}; the other: {other}. Erase nothing. Attach each group under a name "
+                "of its own, copy what you need from one to the other, and go on with that one"
+            )
 
     def _believed(self) -> dict[str, Label]:
         labels = {url: label for url in self._places if (label := self.label_at(url))}

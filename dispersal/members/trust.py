@@ -1,9 +1,10 @@
 """Which labels to believe, and what a true one says. No I/O."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations
 
 from backends.protocol import StrewfsError
 from dispersal.base import signing
@@ -69,6 +70,25 @@ def incarnations(labels: Sequence[Label], anchor: Anchor) -> dict[int, int]:
         slot: sorted((each.get(slot, 0) for each in said), reverse=True)[:witnesses][-1]
         for slot in set[int]().union(*said)
     }
+
+
+def split_sides(labels: Mapping[str, Label]) -> tuple[list[str], list[str]] | None:
+    """Two groups of places that each finished a replacement of which the other never heard.
+
+    Where k <= m, each can then have had a quorum of its own, and a history of its own.
+    """
+
+    def knows(label: Label, arrived: Label) -> bool:
+        return dict(label.incarnations).get(arrived.slot, 0) >= arrived.incarnation
+
+    done = [each for each in labels.values() if each.arrival and each.arrival.stage == "done"]
+    for one, other in combinations(done, 2):
+        if not (knows(one, other) or knows(other, one)):
+            return (
+                [url for url, label in labels.items() if knows(label, one)],
+                [url for url, label in labels.items() if knows(label, other)],
+            )
+    return None
 
 
 @dataclass(frozen=True, slots=True)

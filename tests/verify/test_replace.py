@@ -13,9 +13,10 @@ from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 from tests.verify.harm import assert_readable, check, filled, targets
+from verify.check import verify
 from verify.repair.replace import replace_backend
 from verify.status.advice import advise, command_for
-from verify.status.health import of_unmounted
+from verify.status.health import of_mount, of_unmounted
 from verify.status.record import Action
 
 NEW = "memory://new"
@@ -343,3 +344,58 @@ def test_a_single_provider_is_not_replaced_while_it_is_away():
             replace_backend(volume, volume.backend_set.by_slot[0], NEW, cluster.save)
         assert not cluster.places[NEW].objects
         cluster.backends[0].offline = False
+
+
+def test_what_a_writer_elsewhere_goes_on_sending_to_the_old_disk_is_still_read():
+    cluster = Cluster(Layout("keyless", 2, 1))
+    old, second, _ = cluster.backends
+    data, before = random_bytes(3 << 20, 1), cluster.file.backends
+    with cluster.open(write=True) as volume:
+        old.offline = True
+        replace_slot(cluster, 0)
+        old.offline = False
+        write_file(volume, "f", data)
+    second.offline = True
+    cluster.save([*before, NEW])
+    with cluster.open() as volume:
+        assert read_file(volume, "f") == data
+
+
+def test_a_check_that_reaches_too_few_backends_remembers_no_loss():
+    cluster = filled()
+    with cluster.open() as volume:
+        for backend in cluster.backends[:3]:
+            backend.offline = True
+        verify(volume, "full")
+        assert not any(volume.damage.is_untrustworthy(s.id) for s in volume.damage.stripes())
+
+
+def test_the_two_sides_of_a_split_mirror_are_never_opened_together():
+    cluster = Cluster(Layout("keyless", 1, 1))
+    first, second = cluster.backends
+    before, sides = cluster.file.backends, {}
+    for slot, kept, gone in ((1, first, second), (0, second, first)):
+        kept.offline, gone.offline = False, True
+        cluster.save(before)
+        replace_slot(cluster, slot, f"memory://new{slot}")
+        with cluster.open(write=True) as volume:
+            write_file(volume, "f", kept.url.encode())
+        sides[kept.url] = cluster.file.backends
+    first.offline = False
+    cluster.save([url for urls in sides.values() for url in urls])
+    with pytest.raises(StrewfsError, match="has been split"):
+        cluster.open()
+    for content, urls in sides.items():
+        cluster.save(urls)
+        with cluster.open() as volume:
+            assert read_file(volume, "f") == content.encode()
+
+
+def test_a_writer_that_was_taken_over_vouches_for_no_redundancy():
+    cluster = filled()
+    ousted = cluster.open(write=True)
+    assert of_mount(ousted).can_lose == 2
+    with cluster.open(write=True, take_over=True):
+        status = of_mount(ousted)
+    ousted.abandon()
+    assert (status.can_lose, advise(status).action) == (0, Action.REMOUNT)

@@ -64,9 +64,11 @@ class Recorder:
         }
         left = (verdict.faults.keys() - verdict.repaired) | owed
         # Where the fragments disagree, nothing that is read from them should be reused.
-        lost = verdict.is_lost or bool(verdict.doubt)
+        is_only_out_of_reach = away and len(verdict.faults) <= stripe.layout.spare
+        lost = (verdict.is_lost and not is_only_out_of_reach) or bool(verdict.doubt)
         # A look that was denied a fragment neither proves a loss nor disproves a known one.
-        if verdict.examined and not lost and Fault.DENIED not in away.values():
+        is_denied = Fault.DENIED in away.values()
+        if verdict.examined and not (verdict.is_lost or verdict.doubt or is_denied):
             damage.clear(stripe.id)
         lost = lost or (verdict.examined and damage.is_untrustworthy(stripe.id))
         damage.note(stripe, left, lost=lost)

@@ -43,6 +43,16 @@ def warn_of_writer(volume: Volume, old: Member) -> list[str]:
     ]
 
 
+def term_elsewhere(volume: Volume) -> int:
+    """Of a writer that may still be sending its fragments to the old place; 0 if there is none."""
+    backend_set = volume.backend_set
+    if volume.writer is not None:
+        return 0
+    marks = _marks(volume)
+    is_held = lease.live_holder(backend_set, marks, volume.world) is not None
+    return lease.newest_term(backend_set, marks) if is_held else 0
+
+
 def _could_take_over(volume: Volume) -> bool:
     return len(volume.backend_set.writable()) >= volume.settings.quorum
 

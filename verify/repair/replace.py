@@ -97,6 +97,7 @@ def replace_backend(
     other_writers.require_current(volume)
     _admit(volume)
     warnings += rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
+    other_writers.require_current(volume)
     _finish(volume, backend_set.by_slot[slot])
     needed = {each.url for each in backend_set.predecessors()}
     for place in (each for each in backend_set.strangers if each.url not in needed):
@@ -239,6 +240,9 @@ def _finish(volume: Volume, new: Member) -> None:
     arrival = backend_set.arrival_at(new.url)
     if arrival is not None and arrival.stage != "done":
         # It has all that the catalog knows of. Only where that may not be all is it no witness.
-        blind_through = arrival.blind_through if head.may_lack_commits else 0
+        has_left_out = volume.writer is None and head.warnings
+        blind_through = arrival.blind_through
+        if not (head.may_lack_commits or has_left_out):
+            blind_through = other_writers.term_elsewhere(volume)
         done = Arrival("done", arrival.replaces, blind_through)
         backend_set.add_place(new.url, _label(backend_set, backend_set.form, new.slot, done))

@@ -62,7 +62,8 @@ def advise(status: Status) -> Advice:
         return Advice(Action.REMOUNT)
     damaged = by_state.get(BackendState.DAMAGED)
     if unfinished and damaged is None:
-        return unfinished
+        # Moving data takes room too.
+        return Advice(Action.FREE_SPACE) if status.is_full else unfinished
     if damaged or status.state is State.DEGRADED:
         return Advice(Action.REPAIR)
     if status.is_full:
@@ -126,6 +127,9 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
                 f"strewfs gc {volume}  # after making room on the disk of {url}; "
                 f"if none can be made: strewfs backend replace {volume} {url} LARGER"
             )
+        case Action.FREE_SPACE if backend is None and status.full_state_directory:
+            directory = _quoted(status.full_state_directory)
+            return f"{again}  # after making room on the disk of {directory}"
         case Action.FREE_SPACE:
             larger = f"replace {volume} {url} LARGER" if backend else f"add {volume} BACKEND"
             return (

@@ -30,7 +30,8 @@ _RESUME = {
     "remove": Action.RESUME_REMOVE,
     "reshape": Action.RESUME_RESHAPE,
 }
-_FULL = "writes are refused for lack of room or inodes on the backends, or in the state directory"
+_FULL = "writes are refused for lack of room or inodes on the backends"
+_STATE_FULL = "writes are refused for lack of room in the state directory"
 _PARTLY_LISTED = (
     "on a volume this large, only the newest fragments were listed; "
     "to look for older ones that are missing, run verify with --level signatures"
@@ -45,6 +46,7 @@ def of_mount(volume: Volume, wants_to_write: bool = False) -> Status:
         volume.refresh()
         if volume.writer is not None and not volume.admission.closed:
             volume.writer.revive()
+            volume.writer.committer.look_for_takeover()
     status = _after_listing(volume, mounted=True)
     if volume.writer is not None:
         return status
@@ -113,16 +115,20 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     damage = damage.among(catalog.storage.has_stripe)
     margins = Margins(catalog, backend_set, damage).stored_bytes_by_margin()
     ledger = read_ledger(directory)
-    # A writer that has been replaced is refused by every backend, through no fault of theirs.
+    # A writer that has been replaced is refused by every backend, through no fault of theirs,
+    # and knows nothing of what its successor has stored.
     is_ousted = writer is not None and bool(volume.admission.closed)
     backends = backend_states.describe(backend_set, damage, ledger, judge_writes=not is_ousted)
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
     in_doubt = writer is None and head.may_lack_commits
-    is_full = _is_full(volume)
+    is_state_full = writer is not None and volume.state.is_nearly_full()
+    is_full = is_state_full or _is_full(volume)
+    full = _STATE_FULL if is_state_full else _FULL
     status = replace(
         status,
-        can_lose=0 if in_doubt else status.can_lose,
+        can_lose=0 if in_doubt or is_ousted else status.can_lose,
         is_full=is_full,
+        full_state_directory=printable(str(directory)) if is_state_full else "",
         mounted=mounted,
         pid=os.getpid() if mounted else None,
         margins=tuple(Margin(*each) for each in margins.items()),
@@ -135,7 +141,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
         snapshots=len(catalog.history.snapshots()),
         checks=ledger.as_json() | {"outlook": outlook(volume)} if directory else None,
         jobs=tuple(running_jobs(directory)),
-        warnings=(*map(printable, head.warnings), *status.warnings, *[_FULL] * is_full),
+        warnings=(*map(printable, head.warnings), *status.warnings, *[full] * is_full),
     )
     refusal = head.doubt or "a later commit may lie on backends that are gone" * status.in_doubt
     if writer is not None:

@@ -121,6 +121,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     needs_key: bool = False
     # Writes are refused for lack of room.
     is_full: bool = False
+    # Where that room is lacking on this host, and not on the backends.
+    full_state_directory: str = ""
     # What resumes a reshape, a removal or a replacement that has been begun.
     unfinished: Advice | None = None
     logical_bytes: int | None = None
