@@ -4,12 +4,12 @@ import enum
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from backends.protocol import Backend, Unreachable
+from backends.protocol import Unreachable
 from dispersal.catalog.catalog import Catalog
 from dispersal.fragments.fragment import Stripe
 from dispersal.members.damage import Finding
 from dispersal.members.member import gather
-from dispersal.stripes.read import StripeReader
+from dispersal.stripes.read import StripeReader, has_whole_fragment
 
 _REMEMBERED_STRIPES = 65536
 
@@ -75,8 +75,6 @@ class StoredCopies:
             for index, member in self._reader.holders(stripe).items()
             if member.online and index not in known_bad
         }
-        if len(in_reach) < stripe.layout.needed:
-            return Verdict.REPLACE
         present = sum(is_ours or m.surveyed or index in seen for index, m in in_reach.items())
         if self._skips and not read_has_failed and present >= stripe.layout.needed:
             return Verdict.SKIP
@@ -101,7 +99,7 @@ class StoredCopies:
 
     def _whole_fragments(self, stripe: Stripe) -> frozenset[int]:
         calls = {
-            index: (member, member.call(partial(_is_whole, stripe, index)))
+            index: (member, member.call(partial(has_whole_fragment, stripe, index)))
             for index, member in self._reader.holders(stripe).items()
             if member.online and not member.lagging
         }
@@ -111,7 +109,3 @@ class StoredCopies:
         if self._catalog.storage.has_stripe(stripe.id):
             self._damage.note(stripe, calls.keys() - whole - silent)
         return whole
-
-
-def _is_whole(stripe: Stripe, index: int, backend: Backend) -> bool:
-    return backend.get(stripe.name(index), 0, 1).object_bytes == stripe.fragment_bytes

@@ -429,7 +429,7 @@ class BackendSet:
         form, signed = self.form, labels if self.anchor.knows_key else []
         self.form = LabelForm(
             max([form.version, *(label.version for label in labels)]),
-            form.merged(trust.incarnations(labels, self.anchor)),
+            form.merged(trust.incarnations(labels, self.anchor, self.settings.backends_needed)),
             form.signed_since or min((label.signed_since for label in signed), default=0),
             form.key,
         )

@@ -62,10 +62,11 @@ def rank_settings(labels: Sequence[Label], anchor: Anchor, place_count: int) -> 
     return stricter + [each for each in ranked if each not in stricter]
 
 
-def incarnations(labels: Sequence[Label], anchor: Anchor) -> dict[int, int]:
-    """Without a key it takes two labels to say that a slot was replaced."""
+def incarnations(labels: Sequence[Label], anchor: Anchor, needed: int) -> dict[int, int]:
+    """Without a key it takes two labels to say that a slot was replaced, unless the whole volume
+    rests on one backend's word: `needed` is how many it takes to read it."""
     said = [dict(label.incarnations) for label in labels if not label.is_copying]
-    witnesses = 1 if anchor.knows_key else 2
+    witnesses = 1 if anchor.knows_key else min(2, needed)
     return {
         slot: sorted((each.get(slot, 0) for each in said), reverse=True)[:witnesses][-1]
         for slot in set[int]().union(*said)

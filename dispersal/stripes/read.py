@@ -50,6 +50,11 @@ def get_payload(stripe: Stripe, index: int, start: int, end: int, backend: Backe
     return data
 
 
+def has_whole_fragment(stripe: Stripe, index: int, backend: Backend) -> bool:
+    """By its length alone. Raises Absent."""
+    return backend.get(stripe.name(index), 0, 1).object_bytes == stripe.fragment_bytes
+
+
 def patience_s(member: Member, span: Span) -> float:
     """After this long, other backends are asked in its place."""
     return HEDGE_S + 4 * member.latency_s + (span.end - span.start) / _SLOWEST_BYTES_PER_S

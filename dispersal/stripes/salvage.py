@@ -12,7 +12,7 @@ from dispersal.algebra.codes import Code
 from dispersal.base.envelope import Malformed, checksum
 from dispersal.fragments.coder import Coder
 from dispersal.fragments.fragment import CELL_BYTES, Stripe, parse_table
-from dispersal.members.member import gather
+from dispersal.members.member import Member, gather
 from dispersal.stripes.read import Span, StripeReader, spans
 
 T = TypeVar("T")
@@ -43,10 +43,27 @@ def salvage(
     accept: Callable[[memoryview], bool],
 ) -> memoryview | None:
     """The plaintext that `accept` takes, or None if no choice of fragments gives it."""
+    stripe, holders = coder.stripe, reader.holders(coder.stripe)
+    holders = {index: member for index, member in holders.items() if not member.lagging} or holders
+    plaintext = _salvage_from(holders, reader, coder, offset, length, accept)
+    if plaintext is None and (earlier := reader.backend_set.predecessors()):
+        # A successor has copies of whatever the replaced disk gave it, right or wrong.
+        by_slot = {member.slot: member for member in reversed(earlier)}
+        holders |= {i: by_slot[slot] for i, slot in enumerate(stripe.placement) if slot in by_slot}
+        return _salvage_from(holders, reader, coder, offset, length, accept)
+    return plaintext
+
+
+def _salvage_from(
+    holders: Mapping[int, Member],
+    reader: StripeReader,
+    coder: Coder,
+    offset: int,
+    length: int,
+    accept: Callable[[memoryview], bool],
+) -> memoryview | None:
     stripe = coder.stripe
     rows = sorted({span.start // CELL_BYTES for span in _cell_spans(stripe, offset, length)})
-    holders = reader.holders(stripe)
-    holders = {index: member for index, member in holders.items() if not member.lagging} or holders
     calls = {i: (m, m.call(partial(_get_cells, stripe, i, rows))) for i, m in holders.items()}
     answers = gather(calls, stripe.layout.needed)
     cells = {

@@ -1,15 +1,17 @@
 """Letting go of stripes that nothing needs, once their successors have as much to spare."""
 
 from collections.abc import Iterable
+from functools import partial
 
+from backends.protocol import Unreachable
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.committer import Committer
 from dispersal.commits.packer import Packer
 from dispersal.fragments.fragment import COMMIT_PREFIX, Stripe, term_of
 from dispersal.members import space
-from dispersal.members.member import DEADLINE_S, Member
-from dispersal.stripes.read import StripeReader
+from dispersal.members.member import DEADLINE_S, Member, gather
+from dispersal.stripes.read import StripeReader, has_whole_fragment
 from dispersal.upkeep.margins import Margins
 from dispersal.upkeep.reaper import Doomed, Reaper, fragments_of
 from dispersal.upkeep.survey import Survey
@@ -61,7 +63,7 @@ class Freer:
         margin = self._catalog_margin(min(map(self._margins.at_best, superseded), default=None))
         self.held_bytes = 0
         for stripe in superseded:
-            if self._margins.at_best(stripe) <= margin:
+            if self._has_at_most(stripe, margin):
                 self._free(stripe)
             else:
                 self.held_bytes += stripe.stored_bytes
@@ -91,6 +93,20 @@ class Freer:
 
     def _is_settled(self, row: StripeRow) -> bool:
         return not self._packer.is_pending(row.keyed.stripe.id)
+
+    def _has_at_most(self, stripe: Stripe, margin: int) -> bool:
+        """Another process may have repaired what is noted against it, so that is asked again."""
+        at_best, noted = self._margins.at_best(stripe), self._reader.damage.of(stripe.id)
+        if at_best > margin or margin >= min(self._margins.full, stripe.layout.spare):
+            return at_best <= margin
+        calls = {
+            index: (member, member.call(partial(has_whole_fragment, stripe, index)))
+            for index, member in self._reader.holders(stripe).items()
+            if member.online and index in noted
+        }
+        answers = gather(calls, 1)
+        silent = sum(isinstance(error, Unreachable) for error in answers.errors.values())
+        return at_best + silent + sum(answers.results.values()) <= margin
 
     def _catalog_margin(self, wanted: int | None) -> int:
         """After a fresh look, unless what is known already falls short of `wanted`."""

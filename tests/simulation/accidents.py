@@ -103,8 +103,8 @@ class DiskAccidents:
         if not (cloned := [disk for disk in self._rack.disks if disk in self._clones]):
             return self.clone()
         disk = self._random.choice(cloned)
-        if len(self._site.stored.contents) == 1 and not disk.labels():
-            # The clone of a sole provider that was replaced is a second volume, and no accident.
+        if self._site.stored.can_split and not disk.labels():
+            # Replaced disks that have forgotten it can be a second volume, which no host can tell.
             return None
         if self._can_spare(disk, kept := self._clones[disk]):
             erased = map(fragment.parse_name, disk.fragments() - kept.keys())

@@ -158,7 +158,10 @@ class Operator:
             case Action.ACCEPT_LOSS:
                 self._accept_loss(host)
             case Action.RESUME_REPLACE:
-                self._finish_replacing(host, f"slot:{advice.slot}", advice.new_url)
+                is_done = self._finish_replacing(host, f"slot:{advice.slot}", advice.new_url)
+                if not is_done and self._is_careful:
+                    # As its refusal says, where a stripe cannot be rebuilt.
+                    self._repair_or_give_up(host)
             case Action.RESUME_REMOVE:
                 self._remove(host, advice.url)
             case Action.RESUME_RESHAPE:
@@ -196,7 +199,7 @@ class Operator:
 
         mount = self._processes.writing_mount(host)
         if not (mount and mount.is_writer):
-            mount = self._processes.mount(host)
+            mount = self._processes.mount(host, take_over=self._is_careful)
         if can_write := bool(mount and mount.is_writer):
             self._site.note("all files and snapshots are deleted")
             self._processes.play(mount, delete_all)
@@ -240,6 +243,9 @@ class Operator:
 
     def _replace(self, host, url, old=None):
         """Onto a new place, onto a new disk at the old place, or by a slip onto what is there."""
+        if len(self._site.stored.contents) == 1 and any(d.lies for d in self._promises.liars):
+            # Its successor would have nothing but its lies, and no promise covers that.
+            return
         roll, there = self._random.random(), self._rack.places.get(url)
         self._promises.members -= {disk for disk in self._rack.disks if disk.place == url}
         if there in self._promises.untouchable and roll < 0.3:
@@ -251,15 +257,17 @@ class Operator:
 
     def _finish_replacing(self, host, old, url):
         disk = self._rack.places.get(url)
-        if self._request(host, requests.ReplaceBackend(old, url)) and disk in self._rack.disks:
+        is_done = self._request(host, requests.ReplaceBackend(old, url))
+        if is_done and disk in self._rack.disks:
             self._promises.members.add(disk)
-            self._erase_unretired_provider(old, disk)
+            self._erase_unretired(old, disk)
+        return is_done
 
-    def _erase_unretired_provider(self, old, new):
+    def _erase_unretired(self, old, new):
         """As the manual asks: no other backend could tell a stale host of its successor."""
         was = self._rack.places.get(old)
-        is_alone = len(self._site.stored.contents) == 1
-        if is_alone and was in self._rack.disks and was is not new and was.labels():
+        is_old = was in self._rack.disks and was is not new
+        if self._site.stored.can_split and is_old and was.labels() and not was.offline:
             was.objects.clear()
 
     def _reshape(self, host, k, m):
@@ -291,14 +299,13 @@ class Operator:
         if not away:
             self._attach_all(host)
             status, _ = self._commands.status(host)
-            if status is not None and status.in_doubt:
-                self._accept_loss(host)
-                if self._is_careful and advice.url and self._processes.current_writer() is None:
-                    # Even that takes a quorum, and its refusal says so.
-                    self._replace(host, advice.url, f"slot:{advice.slot}")
-            elif status is not None and status.state is State.LOST:
-                self._repair_or_give_up(host)
-            elif status is not None and status.state is not State.HEALTHY:
+            if status is None or status.state is State.HEALTHY:
+                return
+            if is_short := status.in_doubt or status.state is State.LOST:
+                (self._accept_loss if status.in_doubt else self._repair_or_give_up)(host)
+            # Giving up takes a quorum too, and its refusal says so.
+            lacks_quorum = self._is_careful and self._processes.current_writer() is None
+            if not is_short or (lacks_quorum and advice.url):
                 self._replace(host, advice.url, f"slot:{advice.slot}")
 
     def _repair_or_give_up(self, host):

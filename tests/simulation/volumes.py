@@ -88,6 +88,11 @@ class Stored:
     # Each backend's objects, in the order of the volume file.
     contents: tuple[dict, ...]
 
+    @property
+    def can_split(self):
+        """Whether backends that were replaced could go on as a volume of their own."""
+        return len(self.contents) == 1 or self.layout.needed <= self.layout.spare
+
 
 def lone_world(rack, source):
     """For a process that is alone with `rack`, and to which nothing happens."""

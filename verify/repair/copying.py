@@ -13,6 +13,7 @@ from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.fragments.fragment import pack_front
 from dispersal.members.member import Member, gather
+from dispersal.stripes.read import has_whole_fragment
 
 _BATCH = 6
 
@@ -54,10 +55,9 @@ def _raise_any(errors: dict[tuple[KeyedStripe, int], BackendError]) -> None:
 
 def _is_there(keyed: KeyedStripe, index: int, backend: Backend) -> bool:
     try:
-        size = backend.get(keyed.stripe.name(index), 0, 1).object_bytes
+        return has_whole_fragment(keyed.stripe, index, backend)
     except (Absent, Unreadable):
         return False
-    return size == keyed.stripe.fragment_bytes
 
 
 def _read_sound(master: bytes, keyed: KeyedStripe, index: int, backend: Backend) -> bytes | None:
