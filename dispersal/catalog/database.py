@@ -220,6 +220,10 @@ class Database:
     def size_bytes(self) -> int:
         return int(self.value("PRAGMA page_count")) * BLOCK_BYTES
 
+    @property
+    def exceeds_cache(self) -> bool:
+        return self._file.block_count * BLOCK_BYTES > self._cache_kib * 1024
+
     def close(self) -> None:
         with self.lock:
             self.failure = self.failure or "the volume is closed"

@@ -1,5 +1,6 @@
 """The catalog's account of pages and stripes, and of what still refers to them."""
 
+import contextlib
 import enum
 import operator
 from collections.abc import Iterator, Sequence
@@ -183,10 +184,13 @@ class Storage:
         return True
 
     def warm_up(self, stripe_id: int) -> None:
-        """Read the index entries that freeing it will delete, a few for each hold of the lock."""
-        digests = [
-            row[0] for row in self._rows("SELECT digest FROM page WHERE stripe = ?", (stripe_id,))
-        ]
+        """Read the index entries that freeing it will delete: from the local disk without the
+        lock, and then into SQLite's cache, a few for each hold of it."""
+        sql = "SELECT digest FROM page WHERE stripe = ?"
+        if self._database.exceeds_cache:
+            with contextlib.closing(Database(self._database.base)) as aside:
+                Storage(aside).find_pages([row[0] for row in aside.rows(sql, (stripe_id,))])
+        digests = [row[0] for row in self._rows(sql, (stripe_id,))]
         for start in range(0, len(digests), 16):
             self.find_pages(digests[start : start + 16])
 

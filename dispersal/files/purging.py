@@ -12,7 +12,7 @@ from dispersal.catalog.catalog import Catalog
 from dispersal.files.dirty import Dirty
 
 # Cutting a commit holds the lock for as long as its changes take to read.
-COMMIT_AFTER_CHANGES = 16_000
+COMMIT_AFTER_CHANGES = 8000
 STEP_ROWS = 512
 # A program that has emptied a file is given this long to write its pages again.
 REWRITE_HOLD_S = 600.0

@@ -16,7 +16,7 @@ from dispersal.upkeep.margins import Margins
 from dispersal.upkeep.reaper import Doomed, Reaper, fragments_of
 from dispersal.upkeep.survey import Survey
 
-COMMIT_AFTER_CHANGES = 8000
+COMMIT_AFTER_CHANGES = 4000
 
 
 class Freer:

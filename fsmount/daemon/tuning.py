@@ -5,16 +5,24 @@ import ctypes
 import functools
 import gc
 import mmap
+import sys
 from pathlib import Path
 
 _READ_AHEAD_KIB = 2048
 _HEAP_BYTES = 256 << 20
+_OBJECTS_PER_COLLECTION = 20_000
+# A thread that holds the catalog's lock gives the interpreter away at each read. Beside a busy one,
+# it waits this long to get it back.
+_SWITCH_S = 0.0003
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 
 
 def tune_process() -> None:
     tune_allocator()
+    sys.setswitchinterval(_SWITCH_S)
     gc.freeze()
+    # Few of our objects form cycles, and a full collection holds every request up.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
 
 @functools.cache
