@@ -4,6 +4,7 @@ import copy
 import errno
 import os
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
@@ -231,10 +232,10 @@ class DirectoryBackend:
         owner = root.other_owner()
         fd = self._open_or_make(root, folder, owner)
         temporary, renamed = publish.temporary_name(), False
+        takes_turn = self._turns.suit(sum(map(len, views)))
         try:
             try:
-                is_large = sum(map(len, views)) >= turns.MIN_BYTES
-                with self._turns.take() if is_large else nullcontext() as before_sync:
+                with self._turns.take() if takes_turn else nullcontext() as before_sync:
                     publish.write_durably(fd, temporary, views, owner, before_sync)
                     if replace:
                         with self._replacing:
@@ -251,7 +252,10 @@ class DirectoryBackend:
                 if not renamed:
                     with suppress(OSError):
                         os.unlink(temporary, dir_fd=fd)
+            started = time.perf_counter()
             publish.sync_folder(fd)
+            if renamed and not takes_turn:
+                self._turns.note_folder_sync(time.perf_counter() - started)
         finally:
             os.close(fd)
         self._sync_parents(root, folder)

@@ -44,7 +44,8 @@ _NO_TIME = bytes(16)
 
 _WORD, _POINTER = ctypes.c_long, ctypes.c_char_p
 _SYSCALL = ("syscall", ctypes.CDLL(None))
-# Calls that do not wait keep the interpreter, which would take longer to win back than they do.
+# The first two keep the interpreter, which would take longer to win back than they do. The third is
+# called again and again until the disk answers, so it lets other threads work meanwhile.
 _open = ctypes.PYFUNCTYPE(_WORD, _WORD, _WORD, _POINTER, _POINTER, _WORD)(_SYSCALL)
 _pass = ctypes.PYFUNCTYPE(_WORD, _WORD, _WORD, _WORD, _POINTER)(_SYSCALL)
 _wait = ctypes.CFUNCTYPE(_WORD, _WORD, _WORD, _WORD, _WORD, _POINTER, _POINTER)(_SYSCALL)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from backends.protocol import BackendError
+from backends.protocol import BackendError, Buffer
 from dispersal.base.settings import commit_quorum
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
@@ -36,7 +36,7 @@ class _Cut:
     """A commit whose content is fixed. It is sent until it lands or is withdrawn."""
 
     keyed: KeyedStripe
-    parts: list[bytes]
+    parts: list[Buffer]
     awaits: list[PendingStripe]
     # What it takes to withdraw it.
     inline: PendingStripe

@@ -5,6 +5,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
+from backends import buffers
+from backends.protocol import Buffer
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
@@ -19,6 +21,7 @@ PARALLEL_STRIPES = 3
 _MORE_ON_DISKS = 1
 _WAITING_FOR_DISKS = 1
 _REROUTES = 3
+_NO_ROOM = memoryview(b"")
 
 
 @dataclass
@@ -26,7 +29,7 @@ class PendingStripe:
     """A stripe's plaintext, which serves reads until the stripe is durable."""
 
     id: int
-    parts: dict[int, bytes] = field(default_factory=dict)
+    parts: dict[int, Buffer] = field(default_factory=dict)
     length: int = 0
     keyed: KeyedStripe | None = None
     upload: Upload | None = None
@@ -46,26 +49,28 @@ class Packer:
         self._ids = itertools.count((term << 32) + 1)
         self._open: PendingStripe | None = None
         self._pending: dict[int, PendingStripe] = {}
-        is_on_disks = backend_set.is_on_disks
-        parallel = PARALLEL_STRIPES + _MORE_ON_DISKS * is_on_disks
-        self._runner = world.runner("upload", parallel)
-        self._max_sealed = parallel + _WAITING_FOR_DISKS * is_on_disks
+        # The unfilled end of the open stripe's buffer.
+        self._room = _NO_ROOM
+        self._runner = world.runner("upload", PARALLEL_STRIPES + _MORE_ON_DISKS)
 
     def new_id(self) -> int:
         return next(self._ids)
 
-    def add(self, stored: bytes) -> tuple[int, int]:
-        """Returns the stripe and the offset that the page will have."""
-        capacity = stripe_capacity(self._backend_set.settings.layout)
-        if self._open is not None and self._open.length + len(stored) > capacity:
+    def add(self, stored: Buffer) -> tuple[int, int]:
+        """Copies the page. Returns the stripe and the offset that it will have."""
+        capacity, size = stripe_capacity(self._backend_set.settings.layout), len(stored)
+        if self._open is not None and size > min(len(self._room), capacity - self._open.length):
             self.seal()
-        pending = self._open or self._start()
-        offset = pending.length
-        pending.parts[offset] = stored
-        pending.length += len(stored)
+        if (pending := self._open) is None:
+            # In one buffer, so that it can be ciphered without being joined.
+            pending, self._room = self._start(), buffers.blank(max(capacity, size))
+        offset, part, self._room = pending.length, self._room[:size], self._room[size:]
+        part[:] = stored
+        pending.parts[offset] = part
+        pending.length += size
         return pending.id, offset
 
-    def peek(self, stripe_id: int, offset: int) -> bytes | None:
+    def peek(self, stripe_id: int, offset: int) -> Buffer | None:
         pending = self._pending.get(stripe_id)
         return None if pending is None else pending.parts.get(offset)
 
@@ -91,7 +96,7 @@ class Packer:
     def take_open(self) -> PendingStripe:
         """The open stripe, or an empty one, to become a commit. `delivered` ends it."""
         pending = self._open or self._start()
-        self._open = None
+        self._open, self._room = None, _NO_ROOM
         return pending
 
     def take_back(self, pending: PendingStripe) -> None:
@@ -160,7 +165,8 @@ class Packer:
 
     def wait_for_room(self) -> bool:
         """Waits until another stripe may be sent. False if one of those in flight has failed."""
-        while len(sealed := self.sealed()) >= self._max_sealed:
+        more = _MORE_ON_DISKS + _WAITING_FOR_DISKS if self._backend_set.is_on_disks else 0
+        while len(sealed := self.sealed()) >= PARALLEL_STRIPES + more:
             assert sealed[0].attempt is not None
             if not _succeeded(sealed[0].attempt):
                 return False
@@ -188,7 +194,7 @@ class Packer:
         pending.keyed = new_stripe(self._backend_set, pending.id, pending.length, self._world)
         self._catalog.storage.describe(pending.keyed, Kind.DATA)
         if pending is self._open:
-            self._open = None
+            self._open, self._room = None, _NO_ROOM
         pending.attempt = self._runner.submit(partial(self._send, pending))
 
     def _send(self, pending: PendingStripe) -> bool:

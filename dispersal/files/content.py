@@ -121,9 +121,13 @@ class Content:
             rewritten_bytes = sum(len(kept) for at, kept in old.items() if at not in dirty)
             self._admission.admit(max(len(data), rewritten_bytes))
             self._resize(inode, max(end, inode.size))
+            # Whole pages are not copied. Each keeps all of `data` in memory, so this is only for
+            # a write that leaves no remnants of an earlier one.
+            is_viewed = isinstance(data, bytes) and dirty.keys().isdisjoint(numbers)
+            source = memoryview(data) if is_viewed else data
             for number in numbers:
                 base = number * page_bytes
-                piece = data[max(base - offset, 0) : base + page_bytes - offset]
+                piece = source[max(base - offset, 0) : base + page_bytes - offset]
                 if number in old or offset > base:
                     start, kept = max(offset - base, 0), memoryview(old.get(number, b""))
                     gap = bytes(max(0, start - len(kept)))

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
-_NONE: Mapping[int, bytes] = MappingProxyType({})
+from backends.protocol import Buffer
+
+_NONE: Mapping[int, Buffer] = MappingProxyType({})
 # Charged per page, so that a flood of tiny files meets the limit too.
 _OVERHEAD_BYTES = 4096
 
@@ -12,7 +14,7 @@ _OVERHEAD_BYTES = 4096
 class DirtyPage(NamedTuple):
     ino: int
     number: int
-    data: bytes
+    data: Buffer
 
 
 class Dirty:
@@ -20,7 +22,7 @@ class Dirty:
     without it."""
 
     def __init__(self) -> None:
-        self._files: dict[int, dict[int, bytes]] = {}
+        self._files: dict[int, dict[int, Buffer]] = {}
         self.size_bytes = 0
         # The page written last: likely to be written again at once.
         self.newest = (0, 0)
@@ -28,10 +30,10 @@ class Dirty:
         # this way is about to write most of their pages again, so their maps are left as they are.
         self._being_rewritten: dict[int, float] = {}
 
-    def of(self, ino: int) -> Mapping[int, bytes]:
+    def of(self, ino: int) -> Mapping[int, Buffer]:
         return self._files.get(ino, _NONE)
 
-    def put(self, ino: int, number: int, data: bytes) -> None:
+    def put(self, ino: int, number: int, data: Buffer) -> None:
         pages = self._files.setdefault(ino, {})
         old = pages.get(number)
         self.size_bytes += len(data) + (_OVERHEAD_BYTES if old is None else -len(old))

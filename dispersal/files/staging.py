@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import zstandard
 
+from backends.protocol import Buffer
 from dispersal.algebra.signature import signature_each
 from dispersal.base.settings import PAGE_SIZES
 from dispersal.base.world import World
@@ -22,7 +23,7 @@ from dispersal.files.purging import COMMIT_AFTER_CHANGES
 from dispersal.files.stored_copies import StoredCopies, Verdict
 
 START_BYTES = 4 << 20
-LIMIT_BYTES = 12 << 20
+LIMIT_BYTES = 20 << 20
 _BATCH_PAGES = 64
 _BATCH_BYTES = 4 << 20
 _ZEROS = bytes(max(PAGE_SIZES))
@@ -33,10 +34,10 @@ class _Signed(NamedTuple):
 
     dirty: DirtyPage
     # Without its trailing zeros; empty for a hole.
-    data: bytes
+    data: Buffer
     signature: bytes
     digest: bytes
-    stored: bytes
+    stored: Buffer
 
     def is_same_as(self, page: Page | None) -> bool:
         """A different signature proves a change. An equal one is easy to craft, so the keyed
@@ -84,7 +85,7 @@ class Stager:
             self._stage(batch, may_wait)
             remaining -= sum(len(page.data) + 1 for page in batch)
 
-    def stored_form(self, data: bytes) -> bytes:
+    def stored_form(self, data: Buffer) -> Buffer:
         if self._compress and len(packed := zstandard.compress(data, 1)) < len(data) * 15 // 16:
             return packed
         return data
@@ -176,7 +177,7 @@ class Stager:
             if (before and before.id) != (page and page.id):
                 changes[ino].append(Remapping(number, before, page))
             if page is not None and (ino, number) == self._dirty.newest:
-                self._pages.cache.add({signed.digest: signed.data})
+                self._pages.cache.add({signed.digest: bytes(signed.data)})
         if changes:
             with catalog.database:
                 catalog.storage.add_pages(list(new.values()))
@@ -242,8 +243,8 @@ class BackgroundStager:
         return {}
 
 
-def _without_trailing_zeros(data: bytes) -> bytes:
+def _without_trailing_zeros(data: Buffer) -> Buffer:
     """One form for each content, so that equal pages have equal digests."""
     if not data or data[-1]:
         return data
-    return b"" if _ZEROS.startswith(data) else data.rstrip(b"\0")
+    return b"" if _ZEROS.startswith(data) else bytes(data).rstrip(b"\0")

@@ -65,7 +65,7 @@ def encode(coder: Coder, parts: Sequence[Buffer], random: Callable[[int], bytes]
     else:
         columns = [
             # Joined, since the cipher gives the interpreter away once for each part.
-            coder.crypt(index * size, [b"".join(group)], size)
+            coder.crypt(index * size, [buffers.joined(group)], size)
             for index, group in enumerate(_regrouped([*parts, padding], size))
         ]
     columns += [random(size) for _ in range(layout.t)]
@@ -83,7 +83,7 @@ def _regrouped(parts: Sequence[Buffer], size: int) -> Iterator[list[memoryview]]
         while len(part) >= room:
             yield [*group, part[:room]]
             group, part, room = [], part[room:], size
-        group.append(part)
+        group += [part] if part else []
         room -= len(part)
 
 

@@ -130,7 +130,7 @@ class Cleaner:
             self._freer.sweep(list(members))
 
     def free_objects(self) -> None:
-        """Each commit takes an inode, so once the reserve is reached they cannot wait their time."""
+        """Each commit takes an inode, so within the reserve they cannot wait their time."""
         if space.has_objects(self._backend_set, 1):
             return
         with self._upkeep_lock:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from backends.protocol import StrewfsError
+from backends.protocol import Buffer, StrewfsError
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
@@ -50,7 +50,7 @@ class Mover:
     def move(self, stripes: Iterable[Stripe], placement: tuple[int, ...] = ()) -> int:
         """Returns how many keep a page that could not be recovered."""
         capacity = stripe_capacity(self._backend_set.settings.layout)
-        loads, size, margin, stuck = list[tuple[Page, bytes]](), 0, 0, set[int]()
+        loads, size, margin, stuck = list[tuple[Page, Buffer]](), 0, 0, set[int]()
         for stripe in stripes:
             for page, form in self._read(stripe.id):
                 if form is None:
@@ -72,14 +72,16 @@ class Mover:
                 with self._catalog.lock:
                     self._catalog.storage.move_page(page.id, *self._packer.add(form), len(form))
 
-    def _read(self, stripe_id: int) -> Iterator[tuple[Page, bytes | None]]:
+    def _read(self, stripe_id: int) -> Iterator[tuple[Page, Buffer | None]]:
         for run in runs(self._catalog.storage.live_pages(stripe_id)):
             loaded = self._pages.read_run(run)
             for page in run:
                 data = loaded.get(page.digest)
                 yield page, self._stager.stored_form(bytes(data)) if data else None
 
-    def _store(self, loads: list[tuple[Page, bytes]], margin: int, places: tuple[int, ...]) -> None:
+    def _store(
+        self, loads: list[tuple[Page, Buffer]], margin: int, places: tuple[int, ...]
+    ) -> None:
         backend_set, forms = self._backend_set, [form for _, form in loads]
         stripe_id, length = self._packer.new_id(), sum(map(len, forms))
         keyed = new_stripe(backend_set, stripe_id, length, self._world, placement=places)
@@ -100,7 +102,7 @@ class Mover:
             for start in range(0, len(from_one), _PAGES_PER_LOCK):
                 offset = self._point_at(stripe_id, offset, from_one[start:][:_PAGES_PER_LOCK])
 
-    def _point_at(self, stripe_id: int, offset: int, loads: list[tuple[Page, bytes]]) -> int:
+    def _point_at(self, stripe_id: int, offset: int, loads: list[tuple[Page, Buffer]]) -> int:
         storage, first, last = self._catalog.storage, loads[0][0], loads[-1][0]
         with self._catalog.database:
             # Pages may have died or moved while they were being read.

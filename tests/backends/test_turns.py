@@ -17,7 +17,9 @@ NAMES = [f"stripes/000/{number}" for number in range(3)]
 
 
 @pytest.fixture
-def backend(tmp_path):
+def backend(tmp_path, monkeypatch):
+    """Passes for a disk that seeks."""
+    monkeypatch.setattr(turns, "_FLASH_SYNC_S", 0)
     backend = labelled(DirectoryBackend(tmp_path / "root"))
     backend.put("stripes/000/first", [b"makes the folder"])
     return backend
@@ -79,3 +81,10 @@ def test_an_error_in_sending_the_last_block_fails_the_put(backend, monkeypatch):
     with pytest.raises(BackendError):
         backend.put(NAMES[0], [DATA])
     assert not (backend.root / NAMES[0]).exists()
+
+
+def test_a_disk_that_syncs_as_soon_as_flash_takes_no_turns(backend, monkeypatch):
+    assert backend._turns.suit(len(DATA))
+    monkeypatch.setattr(turns, "_FLASH_SYNC_S", 60)
+    backend.put(NAMES[0], [b"small"])
+    assert not backend._turns.suit(len(DATA))

@@ -9,6 +9,7 @@ from backends.protocol import StrewfsError
 from dispersal.admin import membership
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
+from dispersal.catalog.storage import Kind
 from dispersal.catalog.view import ROOT
 from dispersal.commits.admission import Refused
 from dispersal.commits.lease import CACHE_S, LEASE_S, RENEW_S, Busy
@@ -381,3 +382,17 @@ def test_a_clone_does_not_displace_its_original_after_the_whole_volume_has_moved
     cluster.save(moved)
     with cluster.open() as volume:
         assert volume.backend_set.by_slot[2].url == moved[2]
+
+
+def test_an_old_catalog_is_not_freed_on_notes_that_another_process_has_repaired_since():
+    cluster = filled(2, 1)
+    with cluster.open(write=True) as volume:
+        volume.writer.collect()
+        old = [row.keyed.stripe for row in volume.catalog.storage.of_kind(Kind.CHECKPOINT)]
+        for stripe in old:
+            volume.damage.note(stripe, [stripe.placement.index(1)])
+        cluster.backends[0].offline = True
+        volume.backend_set.probe(volume.backend_set.members)
+        volume.writer.rewrite_checkpoints()
+        volume.writer.collect()
+        assert old and all(volume.catalog.storage.has_stripe(stripe.id) for stripe in old)
