@@ -10,8 +10,9 @@ import threading
 from collections.abc import Callable, Iterator
 
 MIN_BYTES = 1 << 20
-# No disk that seeks makes a new name durable this soon.
+# A disk that seeks makes a new name durable this soon only where another's sync has covered it.
 _FLASH_SYNC_S = 0.002
+_REMEMBERED_SYNCS = 15
 _PATIENCE_S = 1.0
 
 
@@ -45,15 +46,16 @@ class Turns:
     def __init__(self) -> None:
         self._head = threading.Lock()  # Guards nothing: it keeps writes from interleaving.
         self._writing, self._naming = _Step(), _Step()
-        self._is_flash = False
+        self._were_quick: tuple[bool, ...] = ()
 
     def note_folder_sync(self, took_s: float) -> None:
-        """Of a put that took no turn, and so shared its sync with no other."""
-        self._is_flash = self._is_flash or took_s < _FLASH_SYNC_S
+        """Of a put that took no turn."""
+        self._were_quick = (took_s < _FLASH_SYNC_S, *self._were_quick)[:_REMEMBERED_SYNCS]
 
     def suit(self, size_bytes: int) -> bool:
         """On flash, waiting for the others only leaves the disk idle."""
-        return size_bytes >= MIN_BYTES and not self._is_flash
+        is_flash = 2 * sum(self._were_quick) > len(self._were_quick)
+        return size_bytes >= MIN_BYTES and not is_flash
 
     @contextlib.contextmanager
     def take(self) -> Iterator[Callable[[], None]]:

@@ -22,7 +22,7 @@ from dispersal.base import envelope
 from dispersal.base.process import Process
 from dispersal.base.world import World
 from dispersal.commits.quorum import WITNESSES, corroborated
-from dispersal.fragments.fragment import term_of
+from dispersal.fragments.fragment import MAX_TERM, term_of
 from dispersal.members.backend_set import MEND_ACCESS, BackendSet
 from dispersal.members.member import Late, Member
 
@@ -36,7 +36,6 @@ NEVER = (1 << 40) - 1
 _RELEASED = 0
 _MAGIC = b"STREWLSE"
 _MAX_CLAIM_BYTES = 4096
-MAX_TERM = 1 << 30
 # How far one backend alone may push the term. Ignoring a true claim is safe: it fences us out.
 _LONE_LEAD = 1024
 _NAME = re.compile(r"leases/([0-3][0-9a-f]{7})(?:-([0-9a-f]{10})-([0-7][0-9a-f]{15}))?")

@@ -121,8 +121,8 @@ class Content:
             rewritten_bytes = sum(len(kept) for at, kept in old.items() if at not in dirty)
             self._admission.admit(max(len(data), rewritten_bytes))
             self._resize(inode, max(end, inode.size))
-            # Whole pages are not copied. Each keeps all of `data` in memory, so this is only for
-            # a write that leaves no remnants of an earlier one.
+            # A view keeps all of `data` in memory. Writes that overlap are copied, or the remnant
+            # of each would.
             is_viewed = isinstance(data, bytes) and dirty.keys().isdisjoint(numbers)
             source = memoryview(data) if is_viewed else data
             for number in numbers:

@@ -13,15 +13,16 @@ class Budget:
 
     def __init__(self, cache_bytes: int, is_on_disks: bool) -> None:
         self._cache_bytes = cache_bytes
-        # Disks need three stripes to keep all of them busy. A network makes more copies of each.
-        self._largest_share = 0.5 if is_on_disks else 0.28
+        # Disks need four stripes to keep all of them busy. A network makes more copies of each.
+        self._largest_share, self._all_shares = (0.7, 0.7) if is_on_disks else (0.28, 0.5)
         self._last_seen: dict[int, float] = {}
 
     def share_of(self, reader: object) -> int:
         now = time.monotonic()
         self._last_seen = {key: at for key, at in self._last_seen.items() if now - at < _ACTIVE_S}
         self._last_seen[id(reader)] = now
-        return int(self._cache_bytes * min(self._largest_share, 0.5 / len(self._last_seen)))
+        share = min(self._largest_share, self._all_shares / len(self._last_seen))
+        return int(self._cache_bytes * share)
 
     def leave(self, reader: object) -> None:
         self._last_seen.pop(id(reader), None)

@@ -10,6 +10,7 @@ from backends.protocol import StrewfsError
 from dispersal.base import signing
 from dispersal.base.settings import Settings
 from dispersal.base.signing import SigningKey
+from dispersal.fragments.fragment import MAX_TERM
 from dispersal.members.label import Arrival, Label
 
 _is_signed = lru_cache(256)(Label.is_signed)
@@ -76,13 +77,17 @@ def incarnations(labels: Sequence[Label], anchor: Anchor, needed: int) -> dict[i
 def split_sides(labels: Mapping[str, Label]) -> tuple[list[str], list[str]] | None:
     """Two groups of places that each finished a replacement of which the other never heard.
 
-    Where k <= m, each can then have had a quorum of its own, and a history of its own.
+    With 2k backends or more, each can then have had a quorum of its own, and a history of its own.
     """
 
     def knows(label: Label, arrived: Label) -> bool:
         return dict(label.incarnations).get(arrived.slot, 0) >= arrived.incarnation
 
-    done = [each for each in labels.values() if each.arrival and each.arrival.stage == "done"]
+    def may_have_served(arrival: Arrival | None) -> bool:
+        """One that was filled in doubt stays blind until a writer claims it."""
+        return arrival is not None and arrival.stage == "done" and arrival.blind_through < MAX_TERM
+
+    done = [label for label in labels.values() if may_have_served(label.arrival)]
     for one, other in combinations(done, 2):
         if not (knows(one, other) or knows(other, one)):
             return (

@@ -84,7 +84,9 @@ def test_an_error_in_sending_the_last_block_fails_the_put(backend, monkeypatch):
 
 
 def test_a_disk_that_syncs_as_soon_as_flash_takes_no_turns(backend, monkeypatch):
-    assert backend._turns.suit(len(DATA))
     monkeypatch.setattr(turns, "_FLASH_SYNC_S", 60)
-    backend.put(NAMES[0], [b"small"])
+    backend.put(NAMES[0], [b"one quick sync proves nothing"])
+    assert backend._turns.suit(len(DATA))
+    for number in range(8):
+        backend.put(f"stripes/000/small{number}", [b"small"])
     assert not backend._turns.suit(len(DATA))

@@ -204,3 +204,25 @@ def test_without_skipping_rot_that_nobody_has_seen_is_mended_in_snapshots_too():
     with cluster.open() as volume:
         assert read_file(volume, "f", b"s") == DATA
         assert read_file(volume, "repeats") == b"x" * 3 * PAGE
+
+
+def test_a_new_file_does_not_move_a_shared_page_to_a_weaker_stripe():
+    cluster, stripe = holding_data()
+    with cluster.open(write=True) as volume:
+        # Notes that another process has repaired since, and a disk that is only away.
+        volume.damage.note(stripe, [0, 1])
+        cluster.backends[stripe.placement[2]].offline = True
+        volume.backend_set.probe(volume.backend_set.members)
+        write_file(volume, "copy", DATA)
+        volume.sync()
+        assert stripe_of(volume, "f", 0)[0] == stripe != stripe_of(volume, "copy", 0)[0]
+
+
+def test_a_buffer_that_its_owner_changes_after_the_write_is_stored_as_it_was():
+    with Cluster(page_bytes=PAGE).open(write=True) as volume:
+        write_file(volume, "f", b"")
+        buffer = bytearray(DATA[: 4 * PAGE])
+        volume.content.write(inode_at(volume, "f").ino, 0, buffer, {})
+        buffer[:] = bytes(len(buffer))
+        volume.sync()
+        assert read_file(volume, "f") == DATA[: 4 * PAGE]

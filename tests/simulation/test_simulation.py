@@ -30,7 +30,7 @@ def test_what_was_acknowledged_survives_every_fault(batch, long):
 
 
 @pytest.mark.parametrize(
-    "seed", [300, 420, 490, 559, 669, 694, 889, 987, 1166, 1182, 2256, 3375, 3552]
+    "seed", [300, 368, 420, 490, 559, 669, 694, 889, 987, 1166, 1182, 2256, 3375, 3552]
 )
 def test_stories_that_reach_rare_faults_of_inodes_margins_and_membership(seed):
     run(Plot.of(seed))

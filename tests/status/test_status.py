@@ -243,3 +243,11 @@ def test_what_is_known_already_takes_no_request(cluster):
         status = health.as_known(volume, mounted=True)
         assert [backend.traffic.requests for backend in cluster.backends] == before
     assert sum(each.stored_bytes for each in status.margins) == status.stored_bytes
+
+
+def test_a_full_state_directory_is_not_blamed_on_the_backends(cluster, monkeypatch):
+    monkeypatch.setattr("dispersal.local.state.LocalState.is_nearly_full", lambda state: True)
+    with cluster.open(write=True) as volume:
+        status = health.of_mount(volume)
+    command = command_for(advise(status), status, "v")
+    assert status.is_full and "making room on the disk of" in command and "gc" not in command

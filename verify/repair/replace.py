@@ -23,7 +23,6 @@ from dispersal.base.settings import public_place
 from dispersal.base.text import native_path, printable, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.admission import Refused
-from dispersal.commits.lease import MAX_TERM
 from dispersal.fragments import fragment
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_INCARNATION, Arrival, Label, retire_label
@@ -181,7 +180,7 @@ def _hand_over(
     replaces, is_source = public_place(old.url), old.online and not _is_at(old, url)
     if not _is_at(old, url):
         # Before any other label changes, so that a run that ends early has left its mark.
-        label = _label(backend_set, form, slot, Arrival("copying", replaces, MAX_TERM))
+        label = _label(backend_set, form, slot, Arrival("copying", replaces, fragment.MAX_TERM))
         new = backend_set.add_place(url, label)
         save(membership.listed_urls(backend_set))
         try:
@@ -199,7 +198,7 @@ def _hand_over(
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
     save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
     backend_set.add_place(
-        url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, MAX_TERM))
+        url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, fragment.MAX_TERM))
     )
     backend_set.set_form(form)
     save(list(dict.fromkeys(membership.listed_urls(backend_set) + [old.url] * is_source)))

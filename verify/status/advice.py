@@ -50,7 +50,7 @@ def advise(status: Status) -> Advice:
         return Advice(Action.REPAIR)
     if is_changing(status):
         return Advice(Action.WAIT)
-    if unfinished and unfinished.action is Action.RESUME_REPLACE:
+    if unfinished and unfinished.action is Action.RESUME_REPLACE and not status.needs_remount:
         return unfinished
     if offline:
         return _about(Action.REPLACE, offline)

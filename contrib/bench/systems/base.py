@@ -88,6 +88,8 @@ class System:
     def kill(self) -> None:
         if (process := self.process) is not None and process.poll() is None:
             os.killpg(process.pid, 9)
+            # One that waits for its own mount cannot die until the connection is cut.
+            subprocess.run(["umount", "-f", "--no-canonicalize", self.path], capture_output=True)
             process.wait()
 
     def close(self) -> None:
