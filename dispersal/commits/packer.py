@@ -51,7 +51,8 @@ class Packer:
         self._pending: dict[int, PendingStripe] = {}
         # The unfilled end of the open stripe's buffer.
         self._room = _NO_ROOM
-        self._runner = world.runner("upload", PARALLEL_STRIPES + _MORE_ON_DISKS)
+        parallel = PARALLEL_STRIPES + _MORE_ON_DISKS * backend_set.is_on_disks
+        self._runner = world.runner("upload", parallel)
 
     def new_id(self) -> int:
         return next(self._ids)
@@ -205,7 +206,8 @@ class Packer:
         if not upload.send(data_quorum(upload)):
             return False
         self.delivered(upload)
-        pending.upload = None
+        # A commit that waited for it keeps `pending` for a while yet.
+        pending.upload, pending.parts = None, {}
         return True
 
 

@@ -23,7 +23,7 @@ from dispersal.files.purging import COMMIT_AFTER_CHANGES
 from dispersal.files.stored_copies import StoredCopies, Verdict
 
 START_BYTES = 4 << 20
-LIMIT_BYTES = 20 << 20
+LIMIT_BYTES = 16 << 20
 _BATCH_PAGES = 64
 _BATCH_BYTES = 4 << 20
 _ZEROS = bytes(max(PAGE_SIZES))
