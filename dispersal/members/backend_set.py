@@ -89,14 +89,12 @@ class BackendSet:
     @property
     def newest_generation(self) -> int:
         """Above that of the settings only once a loss has undone a change of them."""
-        signed = self._believed().values() if self.anchor.knows_key else ()
-        return max([self.settings.generation, *(label.settings.generation for label in signed)])
+        return max(settings.generation for settings in self._known_settings())
 
     @property
     def first_unused_slot(self) -> int:
         """A place whose addition was undone still has that slot in its label."""
-        signed = self._believed().values() if self.anchor.knows_key else ()
-        return max([self.settings.next_slot, *(label.settings.next_slot for label in signed)])
+        return max(settings.next_slot for settings in self._known_settings())
 
     @property
     def can_write_labels(self) -> bool:
@@ -393,6 +391,11 @@ class BackendSet:
                 f"One is: {one}; the other: {other}. Erase nothing. Attach each group under a name "
                 "of its own, copy what you need from one to the other, and go on with that one"
             )
+
+    def _known_settings(self) -> list[Settings]:
+        """Ours, and those of each signed label."""
+        signed = self._believed().values() if self.anchor.knows_key else ()
+        return [self.settings, *(label.settings for label in signed)]
 
     def _believed(self) -> dict[str, Label]:
         labels = {url: label for url in self._places if (label := self.label_at(url))}

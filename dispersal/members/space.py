@@ -58,8 +58,9 @@ def free_objects(backend_set: BackendSet, *, with_reserve: bool = False) -> floa
 
 def has_objects(backend_set: BackendSet, count: int, *, with_reserve: bool = False) -> bool:
     """Puts are counted as they are made and deletes are not, so a shortage is measured anew."""
-    if free_objects(backend_set, with_reserve=with_reserve) < count:
-        measure(backend_set)
+    if free_objects(backend_set, with_reserve=with_reserve) >= count:
+        return True
+    measure(backend_set)
     return free_objects(backend_set, with_reserve=with_reserve) >= count
 
 

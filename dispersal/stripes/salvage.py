@@ -43,39 +43,30 @@ def salvage(
     accept: Callable[[memoryview], bool],
 ) -> memoryview | None:
     """The plaintext that `accept` takes, or None if no choice of fragments gives it."""
-    stripe, holders = coder.stripe, reader.holders(coder.stripe)
-    holders = {index: member for index, member in holders.items() if not member.lagging} or holders
-    plaintext = _salvage_from(holders, reader, coder, offset, length, accept)
-    if plaintext is None and (earlier := reader.backend_set.predecessors()):
-        # A successor has copies of whatever the replaced disk gave it, right or wrong.
-        by_slot = {member.slot: member for member in reversed(earlier)}
-        holders |= {i: by_slot[slot] for i, slot in enumerate(stripe.placement) if slot in by_slot}
-        return _salvage_from(holders, reader, coder, offset, length, accept)
-    return plaintext
-
-
-def _salvage_from(
-    holders: Mapping[int, Member],
-    reader: StripeReader,
-    coder: Coder,
-    offset: int,
-    length: int,
-    accept: Callable[[memoryview], bool],
-) -> memoryview | None:
     stripe = coder.stripe
     rows = sorted({span.start // CELL_BYTES for span in _cell_spans(stripe, offset, length)})
-    calls = {i: (m, m.call(partial(_get_cells, stripe, i, rows))) for i, m in holders.items()}
-    answers = gather(calls, stripe.layout.needed)
-    cells = {
-        row: {index: got[row] for index, got in answers.results.items() if row in got}
-        for row in rows
-    }
-    recovered = recover(coder, offset, length, cells, accept)
-    if recovered is None:
-        return None
-    silent = {i for i, error in answers.errors.items() if isinstance(error, Unreachable | Archived)}
-    reader.damage.note(stripe, (recovered.wrong & holders.keys()) - silent)
-    return recovered.plaintext
+    for holders in _sources(reader, stripe):
+        calls = {i: (m, m.call(partial(_get_cells, stripe, i, rows))) for i, m in holders.items()}
+        answers = gather(calls, stripe.layout.needed)
+        cells = {
+            row: {index: got[row] for index, got in answers.results.items() if row in got}
+            for row in rows
+        }
+        if (recovered := recover(coder, offset, length, cells, accept)) is not None:
+            silent = {i for i, e in answers.errors.items() if isinstance(e, Unreachable | Archived)}
+            reader.damage.note(stripe, (recovered.wrong & holders.keys()) - silent)
+            return recovered.plaintext
+    return None
+
+
+def _sources(reader: StripeReader, stripe: Stripe) -> Iterator[dict[int, Member]]:
+    """Whom to ask for each fragment: first its holder, then the disk that this one replaced."""
+    holders = reader.holders(stripe)
+    holders = {index: member for index, member in holders.items() if not member.lagging} or holders
+    yield holders
+    # A successor has copies of whatever the replaced disk gave it, right or wrong.
+    if by_slot := {member.slot: member for member in reversed(reader.backend_set.predecessors())}:
+        yield holders | {i: by_slot[at] for i, at in enumerate(stripe.placement) if at in by_slot}
 
 
 def recover(

@@ -63,8 +63,8 @@ class Recorder:
             if stripe.placement[index] in slots and away[index] != Fault.ARCHIVED
         }
         left = (verdict.faults.keys() - verdict.repaired) | owed
-        # Where the fragments disagree, nothing that is read from them should be reused.
         is_only_out_of_reach = away and len(verdict.faults) <= stripe.layout.spare
+        # Where the fragments disagree, nothing that is read from them should be reused.
         lost = (verdict.is_lost and not is_only_out_of_reach) or bool(verdict.doubt)
         # A look that was denied a fragment neither proves a loss nor disproves a known one.
         is_denied = Fault.DENIED in away.values()
