@@ -30,7 +30,7 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
     """`path` is the volume file, which changes along with the backends."""
     save = partial(_save, volume, path)
     job = partial(_job, volume, requests.rate_of(request), progress)
-    history = History(volume.state.directory, volume.world.now_ns)
+    history = History(volume.state.directory, volume.world)
     match request:
         case requests.Sync():
             volume.sync()

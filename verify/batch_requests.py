@@ -1,7 +1,6 @@
 """Many requests to several backends at once, none of which can hold the caller for good."""
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, TypeAlias, TypeVar
@@ -23,12 +22,13 @@ LANES = PARALLEL_REQUESTS // 2
 class _Queue(Generic[T]):
     """One backend's calls. A few threads drain it, which is cheaper than a future for each."""
 
-    def __init__(self, patience_s: float) -> None:
+    def __init__(self, patience_s: float, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self.waiting: deque[tuple[int, Callable[[Backend], T]]] = deque()
         self.results: dict[int, T | BackendError] = {}
         self.failure: BackendError | None = None
         self._patience_s = patience_s
-        self.due_at = time.monotonic() + patience_s
+        self.due_at = self._clock() + patience_s
 
     def drain(self, backend: Backend) -> None:
         while self.failure is None:
@@ -43,7 +43,7 @@ class _Queue(Generic[T]):
                     self.results[position] = error
                 else:
                     self.failure = error
-            self.due_at = time.monotonic() + self._patience_s
+            self.due_at = self._clock() + self._patience_s
 
 
 class BatchRequests:
@@ -87,7 +87,7 @@ class BatchRequests:
         if self._stop.is_set():
             raise Cancelled
         members = dict.fromkeys(member for member, _ in calls)
-        queues = {member: _Queue[T](patience_s.get(member, stall_s)) for member in members}
+        queues = {m: _Queue[T](patience_s.get(m, stall_s), m.world.monotonic) for m in members}
         for position, (member, work) in enumerate(calls):
             queues[member].waiting.append((position, work))
         try:

@@ -37,7 +37,15 @@ def verify(
     with contextlib.ExitStack() as stack:
         stack.callback(stop.set)
         job = stack.enter_context(RunningJob(directory, "repair" if repair else "verify", progress))
-        one = Pass(volume, Scope(level), Tally(volume), LedgerFile(directory), repairer, job, stop)
+        one = Pass(
+            volume,
+            Scope(level),
+            Tally(volume),
+            LedgerFile(directory, volume.world),
+            repairer,
+            job,
+            stop,
+        )
         while one.step() is not None:
             pass
         return one.finish()
@@ -88,7 +96,7 @@ def lost_files(volume: Volume, progress: Progress = no_progress) -> tuple[str, .
     recall_damage(volume)
     survey(volume.catalog, volume.reader, volume.backend_set.online())
     tally, requests = Tally(volume), BatchRequests(volume.backend_set.failed)
-    recorder = Recorder(volume, tally, LedgerFile(volume.state.directory))
+    recorder = Recorder(volume, tally, LedgerFile(volume.state.directory, volume.world))
     inspection = Inspection(volume, Method("signatures"), requests, None, recorder)
     online = {member.slot for member in volume.backend_set.online()}
     for row in inspection.stripes():

@@ -4,8 +4,8 @@ It lies in the state directory and is a cache: losing it only makes the checks s
 """
 
 import contextlib
-import fcntl
 import logging
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from dispersal.base.world import World
+from dispersal.local.state import try_lock
 from dispersal.members.damage import Finding
 
 if TYPE_CHECKING:
@@ -222,7 +224,7 @@ def remember_damage(volume: "Volume") -> None:
         noted = [stripe for stripe in noted if stripe.id != volume.catalog.position.commit_id]
     if not noted:
         return
-    with LedgerFile(volume.state.directory).edit() as ledger:
+    with LedgerFile(volume.state.directory, volume.world).edit() as ledger:
         for stripe in noted:
             known = ledger.damage_records.get(stripe.id, DamageRecord((), False))
             indices = tuple(sorted(damage.of(stripe.id).union(known.indices)))
@@ -233,7 +235,8 @@ def remember_damage(volume: "Volume") -> None:
 class LedgerFile:
     """Where the file cannot be had, the ledger lasts as long as this object does."""
 
-    def __init__(self, directory: Path | None) -> None:
+    def __init__(self, directory: Path | None, world: World = World()) -> None:
+        self._world = world
         self._directory = directory
         self._ledger = read_ledger(directory)
 
@@ -247,7 +250,7 @@ class LedgerFile:
             with self._forgiving():
                 if self._directory is not None:
                     lock = held.enter_context((self._directory / "checks.lock").open("ab"))
-                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    self._world.poll(lambda: try_lock(lock.fileno()), math.inf)
             self._ledger = ledger = self.read()
             before = msgspec.json.encode(ledger)
             yield ledger

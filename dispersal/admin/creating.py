@@ -44,7 +44,7 @@ class Blueprint:
 def create_volume(
     urls: Sequence[str],
     blueprint: Blueprint,
-    world: World = World(),  # noqa: B008
+    world: World = World(),
 ) -> tuple[VolumeFile, list[str]]:
     """Returns what to write to the volume file, and warnings. A refusal touches nothing."""
     check_distinct(urls)
@@ -85,7 +85,7 @@ def create_volume(
 
 def find_volume(
     urls: Sequence[str],
-    world: World = World(),  # noqa: B008
+    world: World = World(),
     *,
     expected_id: bytes = b"",
 ) -> tuple[VolumeFile, list[str]]:
@@ -164,7 +164,7 @@ def _first_commit(
     backend_set = BackendSet(urls, settings.volume, world)
     backend_set.use_master(master)
     backend_set.take_key(key_of_digest_key(digest_key))
-    catalog = Catalog(Database.empty())
+    catalog = Catalog(Database.empty(world))
     lease = Lease(backend_set, {member: [] for member in backend_set.online()}, 0, world)
     reader = StripeReader(backend_set, Damage())
     options = Options(cache_bytes=0)

@@ -1,7 +1,6 @@
 """Taking all that strewfs put on a backend off it again, and nothing else."""
 
 import contextlib
-import time
 from collections.abc import Callable
 
 from backends.protocol import Backend
@@ -20,7 +19,7 @@ def wipe(backend_set: BackendSet, member: Member) -> None:
     place, settings, heard_at = backend_set.place_of(member), backend_set.settings, [0.0]
 
     def note_progress() -> None:
-        heard_at[0] = time.monotonic()
+        heard_at[0] = place.world.monotonic()
 
     def work(backend: Backend) -> None:
         found = identify(backend)

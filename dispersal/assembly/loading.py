@@ -33,7 +33,7 @@ def load_catalog(
 ) -> tuple[Catalog, Chain, Route]:
     """Follows the first route that works, whatever is wrong with those before it."""
     spare = CheckpointSpare(reader)
-    cache = CatalogCache(state.directory, spare)
+    cache = CatalogCache(state.directory, spare, world)
     saver = Saver(cache, world.runner("save", 1), spare.note_checkpoint)
     with contextlib.ExitStack() as undo:
         undo.callback(saver.close, None)
@@ -47,7 +47,7 @@ def load_catalog(
             if route.rebuild:
                 catalog = rebuilder.follow(route)
             else:
-                catalog = go_on_from(cached, route.commits, saver) if cached else None
+                catalog = go_on_from(cached, route.commits, saver, world) if cached else None
             if catalog is not None:
                 undo.pop_all()
                 return catalog, listing, route

@@ -31,6 +31,8 @@ from dispersal.upkeep.survey import survey
 log = logging.getLogger(__name__)
 
 _READER_RETRIES = 2
+# A writer that was just killed, or unmounted from another state directory, is gone within this.
+_BUSY_PATIENCE_S = 2.0
 _IDS_OF_LOST_FILES = 1 << 22
 _KEY_LOST = (
     "the last whole commit is older than the volume's signing key; "
@@ -51,6 +53,17 @@ def open_volume(file: VolumeFile, options: Options = Options(), world: World = W
                 return volume
             volume.close()
     return _open_once(file, options, world)
+
+
+def open_when_free(file: VolumeFile, options: Options, world: World) -> Volume:
+    deadline = world.monotonic() + _BUSY_PATIENCE_S
+    while True:
+        try:
+            return open_volume(file, options, world)
+        except Busy:
+            if world.monotonic() > deadline:
+                raise
+            world.sleep(0.25)
 
 
 def open_backends(file: VolumeFile, options: Options, world: World) -> BackendSet:

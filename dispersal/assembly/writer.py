@@ -7,7 +7,6 @@ content -> background stager -> committer -> stager -> packer.
 import contextlib
 import errno
 import logging
-import threading
 from dataclasses import dataclass
 from functools import partial
 
@@ -101,7 +100,7 @@ class Writer:
         )
         # Held by whoever changes the backends or moves data. One kind of upkeep at a time, since
         # a sweep must not meet stripes that the catalog does not list yet.
-        self.upkeep_lock = lock = threading.RLock()
+        self.upkeep_lock = lock = world.lock()
         margins, self._reaper = Margins(catalog, backend_set, damage), Reaper(backend_set, world)
         reaper = self._reaper
         mover = Mover(catalog, backend_set, pages, packer, stager, margins, reaper, world)

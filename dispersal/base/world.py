@@ -1,10 +1,14 @@
-"""The clock, the random source, threads and backends, passed in so that tests can replay faults."""
+"""All that a volume waits for or draws from, passed in so that the simulation can stand in for it.
+
+A plain `threading.Lock` is only for what is never held during a wait.
+"""
 
 import os
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from concurrent import futures
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -20,6 +24,18 @@ class Runner(Protocol):
     def submit(self, work: Callable[[], T]) -> Future[T]: ...
 
     def close(self) -> None: ...
+
+
+class Lock(Protocol):
+    """Its holder may take it again."""
+
+    def acquire(self, blocking: bool = ..., timeout: float = ...) -> bool: ...
+
+    def release(self) -> None: ...
+
+    def __enter__(self) -> bool: ...
+
+    def __exit__(self, kind: Any, error: Any, trace: Any, /) -> None: ...
 
 
 def run_into(future: Future[T], work: Callable[[], T]) -> None:
@@ -81,6 +97,10 @@ class Threads:
             self._started = 0
 
 
+def _wait(calls: Collection[Future[Any]], timeout_s: float, for_all: bool) -> None:
+    futures.wait(calls, timeout_s, futures.ALL_COMPLETED if for_all else futures.FIRST_COMPLETED)
+
+
 @dataclass(frozen=True)
 class World:
     now_ns: Callable[[], int] = time.time_ns
@@ -88,6 +108,19 @@ class World:
     sleep: Callable[[float], None] = time.sleep
     random: Callable[[int], bytes] = os.urandom
     runner: Callable[[str, int], Runner] = Threads
+    lock: Callable[[], Lock] = threading.RLock
+    future: Callable[[], Future[Any]] = Future
+    # Until one of the futures is done, or with True all of them, for so many seconds at most.
+    wait: Callable[[Collection[Future[Any]], float, bool], None] = _wait
     open_backend: Callable[[str], Backend] = open_backend
     this_process: Callable[[], Process] = Process.current
     has_ended: Callable[[Process], bool] = Process.has_ended
+
+    def poll(self, attempt: Callable[[], bool], patience_s: float, pause_s: float = 0.005) -> bool:
+        """For what another process holds. False if `attempt` has not succeeded in that time."""
+        deadline = self.monotonic() + patience_s
+        while not attempt():
+            if self.monotonic() > deadline:
+                return False
+            self.sleep(pause_s)
+        return True

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ import msgspec
 
 from backends.protocol import StrewfsError
 from dispersal.base.envelope import Malformed
+from dispersal.base.world import World
 from dispersal.catalog import schema
 from dispersal.catalog.image import vfs
 from dispersal.catalog.image.blocks import BLOCK_BYTES
@@ -44,8 +44,9 @@ class Database:
     `with database:` takes the lock and makes the statements inside all or nothing.
     """
 
-    def __init__(self, image: Image, cache_kib: int = _CACHE_KIB) -> None:
-        self.lock = threading.RLock()
+    def __init__(self, image: Image, world: World = World(), cache_kib: int = _CACHE_KIB) -> None:
+        """One that only a single thread uses needs no `world`."""
+        self.lock = world.lock()
         self.failure = ""
         self.memo = Memo()
         self._is_closed = False
@@ -57,8 +58,8 @@ class Database:
         self._connection = _connect(self._file, cache_kib)
 
     @classmethod
-    def empty(cls, path: None = None) -> "Database":
-        return cls(Image.of([schema.empty_image()]))
+    def empty(cls, world: World = World()) -> "Database":
+        return cls(Image.of([schema.empty_image()]), world)
 
     def rows(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
         with self.lock:
@@ -190,7 +191,7 @@ class Database:
 
     def copy(self) -> "Database":
         """As it is now, with a lock of its own, for long reads. Making one copies no data."""
-        return Database(self.freeze(), _COPY_CACHE_KIB)
+        return Database(self.freeze(), cache_kib=_COPY_CACHE_KIB)
 
     def switch_to(self, image: Image) -> None:
         """Forget everything and go on from `image`. Not for a writer."""

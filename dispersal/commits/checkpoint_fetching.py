@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import threading
 from collections.abc import Iterator, Sequence
 
 from dispersal.base.envelope import Malformed
@@ -91,7 +90,7 @@ class CheckpointSpare:
         self._reader = reader
         self._newest: Checkpoint | None = None
         # Guards the two caches.
-        self._lock = threading.Lock()
+        self._lock = reader.backend_set.world.lock()
         self._opened: dict[int, StoredCheckpoint] = {}
         self._nodes: dict[Chunk, list[Chunk]] = {}
 

@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -70,7 +69,7 @@ class Committer:
         self._stage = stage
         self._acknowledge = acknowledge
         self._world = world
-        self._turn = threading.RLock()
+        self._turn = world.lock()
         self._cut: _Cut | None = None
         self._checkpoints = CheckpointWriter(catalog, reader, packer.new_id, self._store, world)
         head = catalog.storage.stripe(catalog.position.commit_id)

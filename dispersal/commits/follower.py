@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import queue
-import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import count, dropwhile
@@ -38,7 +37,7 @@ class Follower:
         self._damage = reader.damage
         self._state = state
         self._world = world
-        self._refreshing = threading.Lock()
+        self._refreshing = world.lock()
         self._polls = count()
         self._rebuilder = Rebuilder(reader, catalog.saver, no_progress, world)
         # The last commits applied, by which a slightly older cached catalog can be taken over.
@@ -144,7 +143,7 @@ class Follower:
         elif not (later := list(dropwhile(lambda commit: _parent_of(commit) != wanted, later))):
             return False
         self._catalog.saver.wait()
-        if (fresh := go_on_from(cached, later, self._catalog.saver)) is None:
+        if (fresh := go_on_from(cached, later, self._catalog.saver, self._world)) is None:
             return False
         self._switch_to(fresh)
         return True

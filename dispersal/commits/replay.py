@@ -70,11 +70,13 @@ def position_of(cached: Tree | None) -> Position:
     return Position(-1)
 
 
-def go_on_from(cached: Tree, commits: Iterable[Commit], saver: Saver) -> Catalog | None:
+def go_on_from(
+    cached: Tree, commits: Iterable[Commit], saver: Saver, world: World
+) -> Catalog | None:
     """None if the cached catalog is damaged, or the commits do not fit it."""
     with contextlib.ExitStack() as undo:
         try:
-            database = Database(Image(cached))
+            database = Database(Image(cached), world)
             undo.callback(database.close)
             catalog = Catalog(database, saver)
             saver.start_counting(database)
@@ -131,7 +133,7 @@ class Rebuilder:
 
     def _build(self, route: Route) -> Catalog:
         with contextlib.ExitStack() as undo:
-            database = Database(Image(self._fetch(route.base)))
+            database = Database(Image(self._fetch(route.base)), self._world)
             undo.callback(database.close)
             catalog = Catalog(database, self._saver)
             if route.base is not None:

@@ -45,7 +45,7 @@ class Content:
         self._background = background
         self._catalog = catalog
         self._pages = pages
-        self._budget = Budget(pages.cache.limit_bytes, pages.is_on_disks)
+        self._budget = Budget(pages.cache.limit_bytes, pages.is_on_disks, world.monotonic)
         self._admission = admission
         self._world = world
 
@@ -168,7 +168,7 @@ class Content:
     def purge_deleted(self, commit: Callable[[], None]) -> Iterator[None]:
         """Take the maps of deleted and shortened files apart now, a step at a time. Blocks."""
         held_since = self._world.monotonic() - REWRITE_HOLD_S
-        return purge_maps(self._catalog, self.dirty, commit, held_since)
+        return purge_maps(self._catalog, self.dirty, commit, held_since, self._world)
 
     def discard(self, inode: Inode) -> None:
         """Drop the content of a file that is going away."""

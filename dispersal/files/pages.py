@@ -98,6 +98,7 @@ class PageStore:
         self._failed_stripes: set[int] = set()
         # Guards nothing: it only makes threads take turns at hashing. Takes no other lock.
         self._hashing = threading.Lock()
+        self._new_future = world.future
         self._runner = world.runner("load", _PARALLEL_LOADS)
         self._shortcut = Shortcut(reader, self._runner, world)
 
@@ -147,7 +148,7 @@ class PageStore:
             wanted += self._neighbours(wanted[0])
         for run in runs(wanted):
             coder = self._coders.get(run[0].stripe) or self._coder_of(run[0].stripe)
-            future: Future[Loaded] = Future()
+            future: Future[Loaded] = self._new_future()
             self.fetches += 1
             request = ReadRequest(partial(self._accept, run), partial(self._load_run, run), future)
             for page in run:

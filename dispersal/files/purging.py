@@ -4,10 +4,10 @@ Each of those acts changes a row or two, so it is quick and all or nothing. What
 by no reader, and goes here in steps that hold the catalog's lock for a few milliseconds.
 """
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
+from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.files.dirty import Dirty
 
@@ -16,24 +16,24 @@ COMMIT_AFTER_CHANGES = 8000
 STEP_ROWS = 512
 # A program that has emptied a file is given this long to write its pages again.
 REWRITE_HOLD_S = 600.0
-# Python's locks are not fair: without a pause, this thread would win the lock back each time.
+# Python's locks are not fair: without a pause, this thread would win the lock back each world.
 _PAUSE_S = 0.0005
 
 
 def purge(
-    catalog: Catalog, dirty: Dirty, commit: Callable[[], None], held_since: float
+    catalog: Catalog, dirty: Dirty, commit: Callable[[], None], held_since: float, world: World
 ) -> Iterator[None]:
     """All there is to do. Yields between steps, so that the caller can show progress or stop."""
-    yield from purge_maps(catalog, dirty, commit, held_since)
+    yield from purge_maps(catalog, dirty, commit, held_since, world)
     steps = (
         partial(catalog.history.prune, STEP_ROWS),
         partial(catalog.edits.complete_trees, catalog.settings().page_bytes),
     )
-    yield from _in_steps(catalog, steps, commit)
+    yield from _in_steps(catalog, steps, commit, world)
 
 
 def purge_maps(
-    catalog: Catalog, dirty: Dirty, commit: Callable[[], None], held_since: float
+    catalog: Catalog, dirty: Dirty, commit: Callable[[], None], held_since: float, world: World
 ) -> Iterator[None]:
     """A file that was emptied after `held_since` and is still open keeps its pages."""
     edits, page_bytes = catalog.edits, catalog.settings().page_bytes
@@ -42,15 +42,17 @@ def purge_maps(
         return dirty.is_held(ino, held_since) or edits.purge_tail(ino, page_bytes, STEP_ROWS)
 
     maps = (partial(edits.purge_map, map_id, STEP_ROWS) for map_id in edits.dropped_maps())
-    yield from _in_steps(catalog, maps, commit)
-    yield from _in_steps(catalog, (partial(purge_tail, i) for i in edits.dropped_tails()), commit)
+    yield from _in_steps(catalog, maps, commit, world)
+    yield from _in_steps(
+        catalog, (partial(purge_tail, i) for i in edits.dropped_tails()), commit, world
+    )
 
 
 def _in_steps(
-    catalog: Catalog, jobs: Iterable[Callable[[], bool]], commit: Callable[[], None]
+    catalog: Catalog, jobs: Iterable[Callable[[], bool]], commit: Callable[[], None], world: World
 ) -> Iterator[None]:
     """Each job is called until it says that it is done."""
-    paused_at = time.monotonic()
+    paused_at = world.monotonic()
     for step in jobs:
         done = False
         while not done:
@@ -60,6 +62,6 @@ def _in_steps(
                 commit()
             if not done:
                 yield
-            if time.monotonic() - paused_at > 4 * _PAUSE_S:
-                time.sleep(_PAUSE_S)
-                paused_at = time.monotonic()
+            if world.monotonic() - paused_at > 4 * _PAUSE_S:
+                world.sleep(_PAUSE_S)
+                paused_at = world.monotonic()

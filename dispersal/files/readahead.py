@@ -1,6 +1,6 @@
 """Deciding how far ahead of a reader to fetch."""
 
-import time
+from collections.abc import Callable
 
 # The kernel's own read-ahead arrives a little out of order.
 _SLACK_BYTES = 4 << 20
@@ -11,14 +11,15 @@ _ACTIVE_S = 1.0
 class Budget:
     """Divides the cache among the readers of the moment, so that none evicts another's window."""
 
-    def __init__(self, cache_bytes: int, is_on_disks: bool) -> None:
+    def __init__(self, cache_bytes: int, is_on_disks: bool, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self._cache_bytes = cache_bytes
         # Disks need four stripes to keep all of them busy. A network makes more copies of each.
         self._largest_share, self._all_shares = (0.7, 0.7) if is_on_disks else (0.28, 0.5)
         self._last_seen: dict[int, float] = {}
 
     def share_of(self, reader: object) -> int:
-        now = time.monotonic()
+        now = self._clock()
         self._last_seen = {key: at for key, at in self._last_seen.items() if now - at < _ACTIVE_S}
         self._last_seen[id(reader)] = now
         share = min(self._largest_share, self._all_shares / len(self._last_seen))

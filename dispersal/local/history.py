@@ -6,17 +6,18 @@ it cannot be read or written, the work goes on and the event is dropped.
 
 import contextlib
 import enum
-import fcntl
+import errno
 import logging
 import os
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
 from msgspec.structs import replace
 
 from dispersal.base.text import counted, printable
+from dispersal.base.world import World
+from dispersal.local.state import try_lock
 
 log = logging.getLogger(__name__)
 
@@ -74,9 +75,9 @@ class History:
     It holds nothing open, so make one wherever it is needed. No method raises.
     """
 
-    def __init__(self, directory: Path | None, now_ns: Callable[[], int] = time.time_ns) -> None:
+    def __init__(self, directory: Path | None, world: World = World()) -> None:
         self._directory = directory
-        self._now_ns = now_ns
+        self._world = world
 
     def read(self) -> Past:
         try:
@@ -124,7 +125,7 @@ class History:
         self, kind: EventKind, text: str, slot: int | None = None, url: str = "", count: int = 0
     ) -> Event:
         shown = printable(text)[:_MAX_TEXT]
-        return Event(self._now_ns() / 1e9, kind, shown, slot, printable(url), count)
+        return Event(self._world.now_ns() / 1e9, kind, shown, slot, printable(url), count)
 
     @contextlib.contextmanager
     def _editing(self) -> Iterator[Past]:
@@ -133,7 +134,8 @@ class History:
             directory = self._directory
             try:
                 if directory is not None:
-                    _lock(held.enter_context(open(directory / "history.lock", "ab")).fileno())
+                    lock = held.enter_context(open(directory / "history.lock", "ab"))
+                    _lock(lock.fileno(), self._world)
             except OSError as error:
                 log.info("an event is left out of the history: %s", error)
                 directory = None
@@ -163,16 +165,10 @@ def _trim(events: list[Event]) -> None:
         del events[kinds.index(max(EventKind, key=kinds.count))]
 
 
-def _lock(fd: int) -> None:
+def _lock(fd: int, world: World) -> None:
     """A process that was stopped while it held the lock must not stop a mount as well."""
-    deadline = time.monotonic() + _LOCK_PATIENCE_S
-    while True:
-        try:
-            return fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.005)
+    if not world.poll(lambda: try_lock(fd), _LOCK_PATIENCE_S):
+        raise OSError(errno.EBUSY, "another process keeps it locked")
 
 
 def _store(directory: Path, data: bytes) -> None:

@@ -43,7 +43,7 @@ class LocalState:
                     continue
                 log.warning("this host cannot note which commits it has seen: %s", error)
                 break
-            if _try_lock(fd):
+            if try_lock(fd):
                 self._fd = fd
                 give_to_owner(fd, directory)
                 break
@@ -80,7 +80,7 @@ class LocalState:
             with contextlib.suppress(OSError), path.open("rb") as file:
                 # Not by name: if the directory was deleted, another may have ours by now.
                 is_ours = self._fd >= 0 and os.path.sameopenfile(self._fd, file.fileno())
-                if not is_ours and not _try_lock(file.fileno()):
+                if not is_ours and not try_lock(file.fileno()):
                     return True
         return False
 
@@ -101,7 +101,7 @@ class LocalState:
         return sorted(self.directory.glob("catalog-*.lock")) if self.directory else []
 
 
-def _try_lock(fd: int) -> bool:
+def try_lock(fd: int) -> bool:
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -41,9 +40,9 @@ class BackendSet:
     def __init__(
         self, urls: Sequence[str], volume: bytes | None, world: World, public_key: bytes = b""
     ) -> None:
-        self._world = world
+        self.world = world
         # Guards all below. Never held while a backend is asked.
-        self._lock = threading.RLock()
+        self._lock = world.lock()
         self._places = {url: Member(url, world.open_backend(url), world) for url in urls}
         self._identities: dict[str, Identity] = {}
         # What each member's backend is tied to: a label's prefix, or why it is only read.
@@ -219,7 +218,7 @@ class BackendSet:
 
         Returns it in the label's slot, whether or not the settings give it that yet.
         """
-        place = self._places.get(url) or Member(url, self._world.open_backend(url), self._world)
+        place = self._places.get(url) or Member(url, self.world.open_backend(url), self.world)
         answers = self.ask([place], partial(_claim_place, label), 1)
         for error in answers.errors.values():
             raise StrewfsError(f"cannot label {url}: {error}")
@@ -457,7 +456,7 @@ class BackendSet:
         if url is None:
             member = self.by_slot.get(slot)
             if member is None or member.backend is not None:
-                member = Member(native_path(last_seen), None, self._world, slot)
+                member = Member(native_path(last_seen), None, self.world, slot)
                 self._ties[member] = ""
             return member
         member, place = self._tied(slot, url, ""), self._places[url]

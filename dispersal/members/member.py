@@ -2,9 +2,8 @@
 
 import logging
 import threading
-import time
 from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
@@ -75,14 +74,14 @@ class Member:
         self.errors = 0
         self.space: Space | None = None
         self.failure_domain: str | None = None
-        self._world = world
+        self.world = world
         self._line = line or _Line(
             world.runner("backend", PARALLEL_REQUESTS), world.runner("lease", 2)
         )
 
     def in_slot(self, slot: int, backend: Backend | None) -> "Member":
         """The same place and threads, through a `backend` that is tied to `slot`."""
-        return Member(self.url, backend, self._world, slot, self._line)
+        return Member(self.url, backend, self.world, slot, self._line)
 
     @property
     def online(self) -> bool:
@@ -109,7 +108,7 @@ class Member:
     @property
     def latency_s(self) -> float:
         # Forgetting gives a backend that was once slow another chance.
-        recent = self._world.monotonic() - self._line.measured_at < _LATENCY_MEMORY_S
+        recent = self.world.monotonic() - self._line.measured_at < _LATENCY_MEMORY_S
         return self._line.latency_s if recent else 0.0
 
     @property
@@ -122,7 +121,7 @@ class Member:
         """Run `work` on this backend's own threads, where a hang holds up no other backend."""
         line = self._line
         if line.asleep:
-            line.asleep, line.spun_up_at = False, time.monotonic() + SPIN_UP_S
+            line.asleep, line.spun_up_at = False, self.world.monotonic() + SPIN_UP_S
         runner = line.urgent_runner if urgent else line.runner
         return runner.submit(lambda: self._run(work, timed))
 
@@ -135,7 +134,7 @@ class Member:
     def _run(self, work: Callable[[Backend], T], timed: bool) -> T:
         if self.backend is None:
             raise Unreachable(self.fault)
-        started = self._world.monotonic()
+        started = self.world.monotonic()
         try:
             result = work(self.backend)
         except BackendError as error:
@@ -143,7 +142,7 @@ class Member:
             self.is_denied = self.is_denied or isinstance(error, Denied)
             raise
         if timed:
-            now, known = self._world.monotonic(), self.latency_s
+            now, known = self.world.monotonic(), self.latency_s
             # Follows the floor, so that one busy moment does not make a backend look far away.
             self._line.latency_s = min(now - started, known + (now - started - known) / 4)
             self._line.measured_at = now
@@ -152,13 +151,14 @@ class Member:
     def gave_up_on(self, call: Future[Any]) -> None:
         if not call.cancel():
             overdue = self._line.overdue
-            overdue.setdefault(call, time.monotonic())
+            overdue.setdefault(call, self.world.monotonic())
             call.add_done_callback(lambda call: overdue.pop(call, None))
 
     def await_overdue(self) -> None:
         """Give a backend that cannot be done without some more time, once."""
         if overdue := self._line.overdue.copy():
-            wait(overdue, max(0, min(overdue.values()) + _SECOND_CHANCE_S - time.monotonic()))
+            left_s = min(overdue.values()) + _SECOND_CHANCE_S - self.world.monotonic()
+            self.world.wait(overdue, max(0, left_s), True)
 
     def let_sleep(self) -> None:
         self._line.asleep = True
@@ -221,7 +221,10 @@ def gather(
     Until then a call has `deadline_s`, from the start or from `heard_at`, and more while its
     backend is moving bytes. With `enough` None there is no hurry. Raises Cancelled on `stop`.
     """
-    started = time.monotonic()
+    if not calls:
+        return Answers({}, {})
+    world = next(iter(calls.values()))[0].world
+    started = world.monotonic()
     waiting = {future: key for key, (_, future) in calls.items()}
     successes, grace_end = 0, float("inf")
 
@@ -233,9 +236,9 @@ def gather(
         return max(min(end, grace_end), member.spun_up_at)
 
     # Most calls end at once, and one wake-up for all of them costs less than one for each.
-    wait(waiting, min(_ALL_AT_ONCE_S, deadline_s))
+    world.wait(waiting, min(_ALL_AT_ONCE_S, deadline_s), True)
     while waiting:
-        now = time.monotonic()
+        now = world.monotonic()
         if (end := max(due(key, now) for key in waiting.values())) <= now:
             break
         if stop is not None and stop.is_set():
@@ -243,19 +246,21 @@ def gather(
                 future.cancel()
             raise Cancelled
         timeout = end - now if stop is None else min(end - now, _POLL_S)
-        for future in wait(waiting, timeout, FIRST_COMPLETED).done:
+        if not any(future.done() for future in waiting):
+            world.wait(waiting, timeout, False)
+        for future in [future for future in waiting if future.done()]:
             del waiting[future]
             if not future.cancelled() and future.exception() is None:
                 successes += 1
                 if successes == enough:
-                    now = time.monotonic()
+                    now = world.monotonic()
                     grace_end = now + grace_s + 3 * (now - started)
     answers: Answers[K, T] = Answers({}, {})
     for key, (member, future) in calls.items():
         if future.cancelled() or not future.done():
             member.gave_up_on(future)
             member.errors += 1
-            answers.errors[key] = Late(f"no answer in {time.monotonic() - started:.0f} s")
+            answers.errors[key] = Late(f"no answer in {world.monotonic() - started:.0f} s")
             continue
         try:
             answers.results[key] = future.result()

@@ -3,7 +3,6 @@
 Nothing here checks the bytes. Callers do, by digest, and turn to `salvage` when that fails.
 """
 
-import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass
@@ -64,6 +63,7 @@ class StripeReader:
     def __init__(self, backend_set: BackendSet, damage: Damage) -> None:
         self.backend_set = backend_set
         self.damage = damage
+        self._clock = backend_set.world.monotonic
 
     def holders(self, stripe: Stripe) -> dict[int, Member]:
         by_slot = self.backend_set.by_slot
@@ -104,8 +104,8 @@ class StripeReader:
         wanted = list(spans(coder.stripe, offset, length))
         calls: dict[Span, Future[Buffer]] = {}
         failed: set[int] = set()
-        deadline = time.monotonic() + DEADLINE_S
-        while time.monotonic() < deadline or _is_moving(calls, holders):
+        deadline = self._clock() + DEADLINE_S
+        while self._clock() < deadline or _is_moving(calls, holders):
             usable = {index: member for index, member in holders.items() if index not in failed}
             plan = self._plan(coder, wanted, usable)
             if plan is None:
@@ -192,12 +192,12 @@ class StripeReader:
                 work = partial(get_payload, stripe, span.column, span.start, span.end)
                 timed = span.end - span.start <= _TIMED_BYTES
                 calls[span] = holders[span.column].call(work, timed=timed)
-        started, pieces = time.monotonic(), {}
+        started, pieces = self._clock(), {}
         for span in plan:
             member = holders[span.column]
             patience = patience_s(member, span)
             try:
-                pieces[span.column] = calls[span].result(started + patience - time.monotonic())
+                pieces[span.column] = calls[span].result(started + patience - self._clock())
             except (TimeoutError, CancelledError):
                 # Where all share one slow line, asking others would only add to its load.
                 busy = [other for other in holders.values() if other.is_transferring]

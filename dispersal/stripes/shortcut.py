@@ -6,7 +6,6 @@ take longer than the disk. Here one patrol watches over all reads.
 """
 
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -38,6 +37,7 @@ class Shortcut:
     def __init__(self, reader: StripeReader, long_ways: Runner, world: World) -> None:
         self._reader = reader
         self._long_ways = long_ways
+        self._world = world
         # Whoever takes a call out of here sees its request to an end.
         self._underway: dict[Future[Any], tuple[ReadRequest[Any], Member, float]] = {}
         self._lock = threading.Lock()
@@ -65,7 +65,8 @@ class Shortcut:
             return request.accept(coder.crypt(offset, [payload], length))
 
         call = member.call(fetch, timed=True)
-        self._underway[call] = (request, member, time.monotonic() + patience_s(member, span))
+        due = self._world.monotonic() + patience_s(member, span)
+        self._underway[call] = (request, member, due)
         call.add_done_callback(self._answered)
         with self._lock:
             if self._underway and not self._patrolling:
@@ -87,9 +88,9 @@ class Shortcut:
 
     def _patrol(self) -> None:
         while True:
-            time.sleep(_PATROL_S)
+            self._world.sleep(_PATROL_S)
             for call, (request, member, due) in self._underway.copy().items():
-                if due < time.monotonic() and self._underway.pop(call, None) is not None:
+                if due < self._world.monotonic() and self._underway.pop(call, None) is not None:
                     member.gave_up_on(call)
                     self.go_long_way(request)
             with self._lock:

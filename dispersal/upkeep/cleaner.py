@@ -1,14 +1,13 @@
 """Cleaning: when to free dead stripes, to compact sparse ones, and to shorten the replay."""
 
 import errno
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
 from dispersal.base.progress import Progress, no_progress
-from dispersal.base.world import World
+from dispersal.base.world import Lock, World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.image.image import Image
 from dispersal.catalog.storage import Kind, StripeRow
@@ -66,7 +65,7 @@ class Cleaner:
         freer: Freer,
         margins: Margins,
         reaper: Reaper,
-        upkeep_lock: threading.RLock,
+        upkeep_lock: Lock,
         world: World,
     ) -> None:
         self.reaper = reaper
@@ -203,7 +202,7 @@ class Cleaner:
 
     def _purge(self, progress: Progress, hold_s: float) -> None:
         held_since = self._world.monotonic() - hold_s
-        for _ in purge(self._catalog, self._dirty, self._commit_purged, held_since):
+        for _ in purge(self._catalog, self._dirty, self._commit_purged, held_since, self._world):
             progress("forgetting deleted files", 0, 0)
 
     def _commit_purged(self) -> None:

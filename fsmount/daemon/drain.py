@@ -8,8 +8,9 @@ import logging
 
 import trio
 
+from dispersal.base.worker import in_worker
+from dispersal.base.world import Runner
 from fsmount.daemon.mount_shell import MountShell
-from fsmount.daemon.tasks import in_worker
 from fsmount.fuse.handles import Handles
 
 log = logging.getLogger(__name__)
@@ -17,13 +18,13 @@ log = logging.getLogger(__name__)
 _ROUND_S = 0.1
 
 
-async def drain(handles: Handles, shell: MountShell, patience_s: float) -> None:
+async def drain(runner: Runner, handles: Handles, shell: MountShell, patience_s: float) -> None:
     """Needs requests to be served. A program that never stops writing uses up the patience."""
     with trio.move_on_after(patience_s):
         while handles.writers:
             ended = handles.writes_ended
             # Older kernels do wait, for as long as a backend hangs.
-            await in_worker(shell.write_back, patience_s=0)
+            await in_worker(runner, shell.write_back, patience_s=0)
             await trio.sleep(_ROUND_S)
             if handles.writes_begun == ended:
                 break

@@ -1,7 +1,9 @@
 """The work that a mount does unasked. Each duty is a task, so none can hold up another."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
+from pathlib import Path
 
 import trio
 
@@ -9,18 +11,85 @@ from backends import locate
 from dispersal.admin.snapshot_schedule import Scheduler
 from dispersal.assembly.volume import Volume
 from dispersal.assembly.writer import Writer
+from dispersal.base.progress import Progress
+from dispersal.base.worker import in_worker
+from dispersal.base.world import Runner
+from dispersal.commits.admission import Refused
 from dispersal.members import space
 from fsmount.daemon.sleeping import Sleep
-from fsmount.daemon.tasks import in_stoppable_worker, in_worker, repeat
-from fsmount.fuse.invalidation import Invalidator
+from fsmount.daemon.tasks import in_stoppable_worker, repeat
+from fsmount.perform import perform
+from fsmount.requests import Outcome, Request
+from verify.ledger import recall_damage, remember_damage
 
 # With the time that a commit takes, this keeps the promise of 5 s after `close`.
 COMMIT_S = 1.0
 CLEAN_S = 3.0
 SCHEDULE_S = 1.0
 MEASURE_S = 60.0
+_LAST_SYNC_S = 30.0
+# In effect no limit, or commands that wait for a hung backend could starve the commits.
+_MOST_WORKERS = 4096
 
 Step = Callable[[], Awaitable[object]]
+
+
+class Duties:
+    """All of a mount that needs no kernel. `path` is the volume file."""
+
+    def __init__(self, volume: Volume, path: Path, sleep_s: float) -> None:
+        self._volume = volume
+        self._path = path
+        self.runner = volume.world.runner("duty", _MOST_WORKERS)
+        self.sleep = Sleep(
+            sleep_s, lambda: (volume.catalog.position.commit_id, volume.pages.fetches)
+        )
+        space.measure(volume.backend_set)
+        recall_damage(volume)
+
+    def start_writing(self, nursery: trio.Nursery, collect_open_files: Step, scrub: Step) -> None:
+        volume, runner, start = self._volume, self.runner, nursery.start_soon
+        assert volume.writer is not None
+        poll_s = poll_interval_s(volume.backend_set.urls)
+        start(keep_writing, runner, volume.writer, self.sleep, poll_s, name="writing")
+        start(keep_schedule, runner, Scheduler(volume), collect_open_files, name="snapshots")
+        start(scrub, name="scrub")
+
+    def start_following(self, nursery: trio.Nursery, tell_kernel: Callable[[], None]) -> None:
+        volume, poll_s = self._volume, poll_interval_s(self._volume.backend_set.urls)
+        follow = partial(keep_following, self.runner, volume, tell_kernel, self.sleep, poll_s)
+        nursery.start_soon(follow, name="following")
+
+    def answer(self, request: Request, progress: Progress) -> Outcome:
+        """Blocks."""
+
+        def advance(task: str, done: int, total: int) -> None:
+            # Long work needs the backends watched, and the lease.
+            self.sleep.note_need()
+            progress(task, done, total)
+
+        return perform(request, self._volume, self._path, advance)
+
+    async def close(self, stop_reporting: Callable[[], None] = lambda: None) -> None:
+        """Makes everything durable, or raises; either way the volume is closed."""
+        volume, deadline = self._volume, trio.current_time() + _LAST_SYNC_S
+        blocking = partial(in_worker, self.runner)
+        try:
+            while not await blocking(self._try_sync) and trio.current_time() < deadline:
+                await trio.sleep(1)
+            await blocking(partial(remember_damage, volume))
+            await blocking(stop_reporting)
+        finally:
+            await blocking(volume.close)
+
+    def _try_sync(self) -> bool:
+        """False if it is worth trying again."""
+        volume = self._volume
+        with contextlib.suppress(Refused):
+            if volume.writer and volume.writer.has_changes and not volume.admission.closed:
+                volume.sync()
+            return True
+        return False
 
 
 def poll_interval_s(urls: list[str]) -> float:
@@ -28,36 +97,36 @@ def poll_interval_s(urls: list[str]) -> float:
     return 1.0 if all(map(locate.is_directory, urls)) else 3.0
 
 
-async def keep_writing(writer: Writer, sleep: Sleep, poll_s: float) -> None:
+async def keep_writing(runner: Runner, writer: Writer, sleep: Sleep, poll_s: float) -> None:
     """While the writer sleeps these steps ask nothing, and a commit wakes it."""
     async with trio.open_nursery() as duties:
-        _start(duties, "commit", COMMIT_S, partial(in_worker, writer.commit_if_changed))
-        _start(duties, "watch", poll_s, partial(in_worker, writer.watch))
-        _start(duties, "clean", CLEAN_S, partial(in_stoppable_worker, writer.clean))
-        steps = (partial(in_worker, writer.sleep), partial(in_worker, writer.wake))
+        _start(duties, "commit", COMMIT_S, partial(in_worker, runner, writer.commit_if_changed))
+        _start(duties, "watch", poll_s, partial(in_worker, runner, writer.watch))
+        _start(duties, "clean", CLEAN_S, partial(in_stoppable_worker, runner, writer.clean))
+        steps = (partial(in_worker, runner, writer.sleep), partial(in_worker, runner, writer.wake))
         duties.start_soon(sleep.run, *steps, name="sleep")
 
 
-async def keep_schedule(scheduler: Scheduler, collect_open_files: Step) -> None:
+async def keep_schedule(runner: Runner, scheduler: Scheduler, collect_open_files: Step) -> None:
     async def step() -> None:
-        if await in_worker(scheduler.is_due):
+        if await in_worker(runner, scheduler.is_due):
             await collect_open_files()
-            await in_worker(scheduler.run)
+            await in_worker(runner, scheduler.run)
 
     await repeat("snapshots", SCHEDULE_S, step)
 
 
 async def keep_following(
-    volume: Volume, invalidator: Invalidator, sleep: Sleep, poll_s: float
+    runner: Runner, volume: Volume, tell_kernel: Callable[[], None], sleep: Sleep, poll_s: float
 ) -> None:
     def follow() -> None:
         if volume.has_news():
             volume.refresh()
-        invalidator.drain()
+        tell_kernel()
 
     async def if_awake(work: Callable[[], object]) -> None:
         if not sleep.is_asleep():
-            await in_worker(work)
+            await in_worker(runner, work)
 
     async def fall_asleep() -> bool:
         for member in volume.backend_set.members:

@@ -11,10 +11,11 @@ from typing import TypeAlias
 import trio
 
 from dispersal.assembly.volume import Volume
+from dispersal.base.worker import in_worker
+from dispersal.base.world import Runner
 from fsmount.daemon.alarm_shell import AlarmShell
 from fsmount.daemon.mount_options import MountOptions
 from fsmount.daemon.sleeping import Sleep
-from fsmount.daemon.tasks import in_worker
 from fsmount.fuse.bridge import Activity
 from verify.report import Report
 
@@ -45,6 +46,7 @@ def monitoring(
 
 
 async def scrub(
+    runner: Runner,
     volume: Volume,
     options: MountOptions,
     on_report: OnReport,
@@ -56,7 +58,7 @@ async def scrub(
     with trio.move_on_after(_SCRUBBER_PATIENCE_S):
         while activity.is_busy():
             await trio.sleep(_SCRUBBER_DELAY_S / 4)
-    await in_worker(partial(importlib.import_module, "verify.scrubbing.service"))
+    await in_worker(runner, partial(importlib.import_module, "verify.scrubbing.service"))
     from verify.scrubbing.service import Plan, keep_scrubbing
 
     plan = Plan(

@@ -15,35 +15,29 @@ import pyfuse3
 import trio
 
 from backends.protocol import StrewfsError
-from dispersal.admin.snapshot_schedule import Scheduler
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
-from dispersal.commits.admission import Refused
-from dispersal.members import space
-from fsmount.daemon import attaching, duties, mount_table, reporting, tuning
+from dispersal.base.worker import in_worker
+from fsmount.daemon import attaching, mount_table, reporting, tuning
 from fsmount.daemon.alarm_shell import AlarmShell
 from fsmount.daemon.control_server import ControlServer
 from fsmount.daemon.control_wire import Greeting
 from fsmount.daemon.drain import drain
+from fsmount.daemon.duties import Duties
 from fsmount.daemon.mount_options import MountOptions
 from fsmount.daemon.mount_shell import MountShell
 from fsmount.daemon.mount_table import Mounted
-from fsmount.daemon.sleeping import Sleep
-from fsmount.daemon.tasks import in_worker
 from fsmount.fuse.bridge import Activity
 from fsmount.fuse.invalidation import Invalidator
 from fsmount.fuse.operations import Operations
 from fsmount.fuse.serving import RequestLoop
-from fsmount.perform import perform
 from fsmount.requests import CreateSnapshot, Outcome, Request
-from verify.ledger import recall_damage, remember_damage
 
 log = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _LAST_DRAIN_S = 20.0
 _SNAPSHOT_DRAIN_S = 5.0
-_LAST_SYNC_S = 30.0
 
 
 def serve(
@@ -85,14 +79,10 @@ class _Session:
         root = volume.view(None if options.snapshot is None else os.fsencode(options.snapshot))
         self._loop, self._started = RequestLoop(), trio.Event()
         self._activity = activity = Activity()
-        self._sleep = Sleep(
-            options.sleep_s, lambda: (volume.catalog.position.commit_id, volume.pages.fetches)
-        )
         self._operations = Operations(
             volume, root, self._loop.result_of, activity, self._started.set, xattrs=options.xattrs
         )
-        space.measure(volume.backend_set)
-        recall_damage(volume)
+        self._duties = Duties(volume, path, options.sleep_s)
         with contextlib.ExitStack() as stack:
             self._on_report = stack.enter_context(
                 reporting.monitoring(volume, path, shell.mountpoint, options)
@@ -127,16 +117,14 @@ class _Session:
             serving.cancel_scope.cancel()
 
     def _start_duties(self, serving: trio.Nursery) -> None:
-        volume, sleep, start = self._volume, self._sleep, serving.start_soon
-        poll_s = duties.poll_interval_s(volume.backend_set.urls)
+        volume, duties = self._volume, self._duties
         if volume.writer is not None:
-            start(duties.keep_writing, volume.writer, sleep, poll_s, name="writing")
-            start(duties.keep_schedule, Scheduler(volume), self._drain, name="snapshots")
-            telling = (self._options, self._on_report, self._alarm)
-            start(reporting.scrub, volume, *telling, self._activity, sleep, name="scrub")
+            telling = (self._options, self._on_report, self._alarm, self._activity, duties.sleep)
+            scrub = partial(reporting.scrub, duties.runner, volume, *telling)
+            duties.start_writing(serving, self._drain, scrub)
         elif volume.follower is not None:
             invalidator = Invalidator(self._operations.nodes, volume.follower.subscribe())
-            start(duties.keep_following, volume, invalidator, sleep, poll_s, name="following")
+            duties.start_following(serving, invalidator.drain)
 
     async def _announce(self) -> None:
         # Not sooner, since the kernel resets the read-ahead when it gets our first answer.
@@ -158,18 +146,12 @@ class _Session:
         serving.cancel()
 
     async def _drain(self, patience_s: float = _SNAPSHOT_DRAIN_S) -> None:
-        await drain(self._operations.handles, self._shell, patience_s)
+        await drain(self._duties.runner, self._operations.handles, self._shell, patience_s)
 
     async def _answer(self, request: Request, progress: Progress) -> Outcome:
         if isinstance(request, CreateSnapshot):
             await self._drain()
-
-        def advance(task: str, done: int, total: int) -> None:
-            # Long work needs the backends watched, and the lease.
-            self._sleep.note_need()
-            progress(task, done, total)
-
-        return await in_worker(partial(perform, request, self._volume, self._path, advance))
+        return await in_worker(self._duties.runner, partial(self._duties.answer, request, progress))
 
     def _enter_kernel(self) -> Mounted:
         source, mountpoint = mount_table.source_name(self._path), self._shell.mountpoint
@@ -193,26 +175,10 @@ class _Session:
         # By now the path may be another mount's, which libfuse would unmount all the same.
         pyfuse3.close(unmount=False)
         if entry in mount_table.strewfs_mounts() and mount_table.is_dead(entry.mountpoint):
-            await in_worker(self._shell.detach)
+            await in_worker(self._duties.runner, self._shell.detach)
 
     async def _close(self) -> None:
-        volume, deadline = self._volume, trio.current_time() + _LAST_SYNC_S
-        try:
-            while not await in_worker(self._try_sync) and trio.current_time() < deadline:
-                await trio.sleep(1)
-            await in_worker(partial(remember_damage, volume))
-            await in_worker(self._monitoring.close)
-        finally:
-            await in_worker(volume.close)
-
-    def _try_sync(self) -> bool:
-        """False if it is worth trying again."""
-        volume = self._volume
-        with contextlib.suppress(Refused):
-            if volume.writer and volume.writer.has_changes and not volume.admission.closed:
-                volume.sync()
-            return True
-        return False
+        await self._duties.close(self._monitoring.close)
 
 
 def _unwrapped(error: Exception) -> Exception:

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,9 +23,6 @@ from strewfs._cli import mounts, names, output, passphrase
 if TYPE_CHECKING:
     from dispersal.assembly.options import Options
     from dispersal.assembly.volume import Volume
-
-# A writer that was just killed, or unmounted from another state directory, is gone within this.
-_BUSY_PATIENCE_S = 2.0
 
 
 def find(name: str) -> tuple[Path, VolumeFile]:
@@ -52,18 +48,10 @@ def limited_world(bytes_per_s: int | None) -> World:
 
 
 def open_patiently(file: VolumeFile, options: "Options", world: World | None = None) -> "Volume":
-    from dispersal.assembly.opening import open_volume
-    from dispersal.commits.lease import Busy
+    from dispersal.assembly.opening import open_when_free
 
     tune_process()
-    deadline = time.monotonic() + _BUSY_PATIENCE_S
-    while True:
-        try:
-            return open_volume(file, options, world or World())
-        except Busy:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.25)
+    return open_when_free(file, options, world or World())
 
 
 @contextlib.contextmanager

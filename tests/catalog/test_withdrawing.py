@@ -29,7 +29,7 @@ def test_deleting_what_did_not_fit_lets_the_other_changes_land(size):
         volume.tree.remove(ROOT, b"large", directory=False)
         for ino in volume.catalog.edits.orphans():
             volume.tree.release(ino)
-        list(purge(volume.catalog, Dirty(), volume.sync, 0))
+        list(purge(volume.catalog, Dirty(), volume.sync, 0, volume.world))
         volume.sync()
         written = rows_of(volume)
         with cluster.open() as replayed:

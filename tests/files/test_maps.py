@@ -23,7 +23,9 @@ NAMES = ("a", "b")
 
 
 def purge_steps(volume):
-    return purge(volume.catalog, volume.content.dirty, volume.sync, volume.world.monotonic())
+    return purge(
+        volume.catalog, volume.content.dirty, volume.sync, volume.world.monotonic(), volume.world
+    )
 
 
 def purge_all(volume):

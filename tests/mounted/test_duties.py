@@ -11,6 +11,8 @@ from trio.testing import MockClock
 
 from backends.protocol import StrewfsError
 from dispersal.base.progress import Cancelled
+from dispersal.base.worker import in_worker
+from dispersal.base.world import Threads
 from fsmount.daemon import duties, tasks
 from fsmount.daemon.sleeping import Sleep
 
@@ -51,13 +53,13 @@ def writer(monkeypatch):
     """Its calls are made on the loop, since the mock clock would run away from a thread."""
     writer = Writer()
 
-    async def in_worker(work, *arguments):
+    async def in_worker(runner, work, *arguments):
         result = work(*arguments)
         await trio.sleep(writer.takes_s.get(getattr(work, "__name__", ""), 0))
         return result
 
     monkeypatch.setattr(duties, "in_worker", in_worker)
-    monkeypatch.setattr(duties, "in_stoppable_worker", lambda work: in_worker(work, None))
+    monkeypatch.setattr(duties, "in_stoppable_worker", lambda _, work: in_worker(_, work, None))
     return writer
 
 
@@ -73,7 +75,8 @@ def beside(duty, story):
 
 def writing(writer, story, sleep_s=0, poll_s=1.0):
     beside(
-        partial(duties.keep_writing, writer, Sleep(sleep_s, lambda: writer.reads), poll_s), story
+        partial(duties.keep_writing, None, writer, Sleep(sleep_s, lambda: writer.reads), poll_s),
+        story,
     )
 
 
@@ -106,7 +109,7 @@ def test_snapshots_are_taken_when_due_and_after_collecting_open_files(writer):
     async def collect():
         events.append(("collect", trio.current_time()))
 
-    beside(partial(duties.keep_schedule, Scheduler(), collect), partial(trio.sleep, 121))
+    beside(partial(duties.keep_schedule, None, Scheduler(), collect), partial(trio.sleep, 121))
     assert events == [("collect", 60), ("run", 60), ("collect", 120), ("run", 120)]
 
 
@@ -132,7 +135,7 @@ def test_a_sleeping_follower_asks_nothing_until_a_read_needs_a_backend(writer, m
     monkeypatch.setattr(duties.space, "measure", lambda backend_set: writer.watch())
     backend_set = SimpleNamespace(probe=writer.watch, members=[])
     volume = SimpleNamespace(has_news=writer.watch, backend_set=backend_set)
-    sleep, invalidator = Sleep(20, lambda: writer.reads), SimpleNamespace(drain=lambda: None)
+    sleep = Sleep(20, lambda: writer.reads)
 
     async def story():
         await trio.sleep(1000.5)
@@ -141,7 +144,7 @@ def test_a_sleeping_follower_asks_nothing_until_a_read_needs_a_backend(writer, m
         await trio.sleep(2)
         assert max(writer.calls["watch"]) == 1002
 
-    beside(partial(duties.keep_following, volume, invalidator, sleep, 1), story)
+    beside(partial(duties.keep_following, None, volume, lambda: None, sleep, 1), story)
 
 
 def test_cancelled_work_is_told_and_waited_for():
@@ -157,7 +160,7 @@ def test_cancelled_work_is_told_and_waited_for():
 
     async def story():
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(tasks.in_stoppable_worker, work)
+            nursery.start_soon(tasks.in_stoppable_worker, Threads("duty", 1), work)
             await trio.to_thread.run_sync(began.wait)
             nursery.cancel_scope.cancel()
         assert ended
@@ -170,7 +173,7 @@ def test_cancelled_work_that_hangs_is_left_behind():
 
     async def story():
         with trio.move_on_after(0.05) as scope:
-            await tasks.in_worker(hang.wait, patience_s=0.05)
+            await in_worker(Threads("duty", 1), hang.wait, patience_s=0.05)
         assert scope.cancelled_caught
 
     trio.run(story)

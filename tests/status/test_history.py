@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from dispersal.base.world import World
 from dispersal.local import history as history_module
 from dispersal.local import jobs
 from dispersal.local.history import EventKind, History
@@ -37,7 +38,8 @@ def test_an_outage_is_one_event_however_many_see_it(tmp_path):
 
 def test_rounds_of_repair_are_one_event_until_an_hour_has_passed(tmp_path):
     for minute, slot in [(0, 1), (1, 2), (2, 1), (61, 1)]:
-        History(tmp_path, lambda m=minute: m * 60 * 10**9).repaired(slot, f"/d{slot}", 3, "rot")
+        world = World(now_ns=lambda m=minute: m * 60 * 10**9)
+        History(tmp_path, world).repaired(slot, f"/d{slot}", 3, "rot")
     events = History(tmp_path).read().events
     assert [(event.slot, event.count) for event in events] == [(1, 6), (2, 3), (1, 3)]
 

@@ -151,7 +151,7 @@ class Pass:
             ledger.forget_freed(volume.catalog.storage.has_stripe)
         self._is_over = True
         report = self.report()
-        History(volume.state.directory, volume.world.now_ns).pass_ended(report.summary)
+        History(volume.state.directory, volume.world).pass_ended(report.summary)
         return report
 
     def report(self) -> Report:

@@ -20,7 +20,7 @@ class Recorder:
         self._volume = volume
         self._tally = tally
         self._ledger = ledger
-        self._history = History(volume.state.directory, volume.world.now_ns)
+        self._history = History(volume.state.directory, volume.world)
 
     def labels(self, findings: Iterable[tuple[Member, Finding]]) -> None:
         repairs = {}

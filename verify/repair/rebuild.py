@@ -34,7 +34,7 @@ def rebuild_backend(
     costly = {each for each in volume.backend_set.members if each.costly and each is not new}
     spared = costly if len(costly) < volume.settings.layout.spare else set()
     method = Method("signatures", None, spared, {new.slot: standby} if standby else {})
-    tally, file = Tally(volume), LedgerFile(volume.state.directory)
+    tally, file = Tally(volume), LedgerFile(volume.state.directory, volume.world)
     requests = BatchRequests(volume.backend_set.failed)
     inspection = Inspection(
         volume,

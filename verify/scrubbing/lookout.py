@@ -28,7 +28,7 @@ class Lookout:
         self._is_watching = is_watching
         self._is_asleep = is_asleep
         self._clock = volume.world.monotonic
-        history = History(volume.state.directory, volume.world.now_ns)
+        history = History(volume.state.directory, volume.world)
         self._outages = OutageRecorder(volume.backend_set, history)
         self._started_at = self._clock()
         # All by slot.

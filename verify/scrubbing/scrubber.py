@@ -93,7 +93,7 @@ class Scrubber:
         self._choices = choices
         self._shard = shard
         self._stop = stop or threading.Event()
-        self._file = LedgerFile(volume.state.directory)
+        self._file = LedgerFile(volume.state.directory, volume.world)
         self._healer = Healer(volume, self._file, shard, self._stop)
         self._is_alone = volume.writer is None
         self._lanes, self._window_bytes = (

@@ -18,6 +18,7 @@ import trio
 from backends.protocol import StrewfsError
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Cancelled
+from dispersal.base.worker import STOP_PATIENCE_S, in_worker
 from verify.passes.sampling import WHOLE
 from verify.report import Report
 from verify.scrubbing.alarm import run_command
@@ -25,7 +26,6 @@ from verify.scrubbing.lookout import Lookout
 from verify.scrubbing.pace import Pace, give_way
 from verify.scrubbing.schedule import Choices
 from verify.scrubbing.scrubber import Scrubber, log_findings
-from verify.scrubbing.worker import STOP_PATIENCE_S, in_worker
 
 T = TypeVar("T")
 
@@ -224,4 +224,4 @@ class ScrubService:
                 log.error("the on-damage program could not be run: %s", error)
 
     async def _blocking(self, work: Callable[[], T]) -> T:
-        return await in_worker(self._runner, self._stop, work)
+        return await in_worker(self._runner, work, self._stop)

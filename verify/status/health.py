@@ -82,7 +82,7 @@ def _after_listing(volume: Volume, *, mounted: bool) -> Status:
         for stripe in source.stripes():
             damage.note(stripe, source.of(stripe.id), lost=source.is_untrustworthy(stripe.id))
     space.measure(backend_set)
-    OutageRecorder(backend_set, History(volume.state.directory, volume.world.now_ns)).observe()
+    OutageRecorder(backend_set, History(volume.state.directory, volume.world)).observe()
     status = _status(volume, damage, mounted)
     if is_whole or all(member.surveyed for member in backend_set.online()):
         return status

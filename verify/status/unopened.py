@@ -43,7 +43,7 @@ def _of_labels(file: VolumeFile, options: Options, world: World, failure: str) -
     directory = options.state_directory(file)
     with contextlib.closing(open_backends(file, options, world)) as backend_set:
         space.measure(backend_set)
-        OutageRecorder(backend_set, History(directory, world.now_ns)).observe()
+        OutageRecorder(backend_set, History(directory, world)).observe()
         # Without the key, a sound label cannot be told from a bad one.
         backends = backend_states.describe(
             backend_set, Damage(), read_ledger(directory), judge_labels=file.secrecy != "key"

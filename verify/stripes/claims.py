@@ -1,6 +1,5 @@
 """The ranges of a stripe's plaintext that can prove themselves, and how each does."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +27,7 @@ class Claims:
         self._volume = volume
         self._chunks = ChunkIndex(volume.reader)
         # Guards `_chunks`, which the examining threads share.
-        self._lock = threading.Lock()
+        self._lock = volume.world.lock()
 
     def of(self, row: StripeRow) -> list[Claim] | None:
         """None if they are in a manifest that cannot be read.

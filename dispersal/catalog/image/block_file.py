@@ -10,7 +10,6 @@ import errno
 import os
 import struct
 import threading
-import time
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from pathlib import Path
 import msgspec
 
 from dispersal.base.envelope import CHECKSUM_BYTES, checksum
+from dispersal.base.world import World
 from dispersal.catalog.image import locks
 from dispersal.catalog.image.blocks import Node, Ref, digest_of, unpack
 from dispersal.local.state import give_to_owner
@@ -157,13 +157,10 @@ class BlockFile:
         return sorted(ours.union(byte - _FIRST_PIN_BYTE for byte in theirs))
 
     @contextlib.contextmanager
-    def saving(self) -> Iterator[None]:
+    def saving(self, world: World = World()) -> Iterator[None]:
         """Keeps other openings from saving meanwhile."""
-        deadline = time.monotonic() + _SAVE_WAIT_S
-        while not locks.try_lock(self.fd, _SAVING_BYTE):
-            if time.monotonic() > deadline:
-                raise OSError(errno.EBUSY, "another process is saving it")
-            time.sleep(0.01)
+        if not world.poll(lambda: locks.try_lock(self.fd, _SAVING_BYTE), _SAVE_WAIT_S):
+            raise OSError(errno.EBUSY, "another process is saving it")
         try:
             yield
         finally:

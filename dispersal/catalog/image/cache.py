@@ -3,13 +3,13 @@
 import contextlib
 import logging
 import os
-import time
 from collections.abc import Callable, Iterable
 from itertools import islice
 from pathlib import Path
 
 from dispersal.base.envelope import Malformed
 from dispersal.base.progress import Progress
+from dispersal.base.world import World
 from dispersal.catalog.image import released
 from dispersal.catalog.image.block_file import BlockFile, Generation, Stamp
 from dispersal.catalog.image.blocks import Block, BlockLost, pack
@@ -33,7 +33,8 @@ class CatalogCache:
     With `directory` None that is all it ever does. For one thread at a time.
     """
 
-    def __init__(self, directory: Path | None, spare: Spare | None) -> None:
+    def __init__(self, directory: Path | None, spare: Spare | None, world: World = World()) -> None:
+        self._world = world
         self._directory = directory
         self._spare = spare
         self._draft: BlockFile | None = None
@@ -85,13 +86,17 @@ class CatalogCache:
     def wait_for_draft(self, progress: Progress) -> None:
         """If another process is fetching the catalog, one download does for both."""
         with contextlib.suppress(OSError):
-            file = self._open(DRAFT_NAME)
+            file, world = self._open(DRAFT_NAME), self._world
+            size_bytes, grown_at = -1, 0.0
             while file is not None and file.is_being_built:
-                status = os.fstat(file.fd)
-                if not 0 <= time.time() - status.st_mtime < _STALLED_S:
+                status, now = os.fstat(file.fd), world.monotonic()
+                if status.st_size != size_bytes:
+                    age_s = max(0, world.now_ns() / 1e9 - status.st_mtime)
+                    size_bytes, grown_at = status.st_size, now - age_s
+                if now - grown_at >= _STALLED_S:
                     break
                 progress("waiting for another process to fetch the catalog", 0, 0)
-                time.sleep(0.05)
+                world.sleep(0.05)
 
     def build(self, blocks: Iterable[Block]) -> Tree:
         """A tree of `blocks`, written to the draft as they come. `save` puts it in place."""
@@ -169,7 +174,7 @@ class CatalogCache:
     def _store(
         self, tree: Tree, file: BlockFile, stamp: Stamp | None, may_replace: Callable[[Stamp], bool]
     ) -> Tree | None:
-        with file.saving():
+        with file.saving(self._world):
             if (newest := file.pin()) is None:
                 file.mark_damaged()
                 raise BlockLost("its header is damaged")

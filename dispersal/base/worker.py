@@ -1,4 +1,4 @@
-"""Blocking work for the scrubber's tasks, on threads that a hung backend cannot keep alive."""
+"""Blocking work for trio's tasks, on threads that a hung backend cannot keep alive."""
 
 import contextlib
 import threading
@@ -14,8 +14,13 @@ T = TypeVar("T")
 STOP_PATIENCE_S = 5.0
 
 
-async def in_worker(runner: Runner, stop: threading.Event, work: Callable[[], T]) -> T:
-    """On cancellation, sets `stop` and gives `work` a few seconds to notice."""
+async def in_worker(
+    runner: Runner,
+    work: Callable[[], T],
+    stop: threading.Event | None = None,
+    patience_s: float = STOP_PATIENCE_S,
+) -> T:
+    """On cancellation, sets `stop` and waits that long for `work`, which is then left behind."""
     await trio.lowlevel.checkpoint()
     future, ended, token = runner.submit(work), trio.Event(), trio.lowlevel.current_trio_token()
 
@@ -28,9 +33,10 @@ async def in_worker(runner: Runner, stop: threading.Event, work: Callable[[], T]
         try:
             await ended.wait()
         except BaseException:
-            stop.set()
+            if stop is not None:
+                stop.set()
             if not future.cancel():
-                with trio.move_on_after(STOP_PATIENCE_S) as patience:
+                with trio.move_on_after(patience_s) as patience:
                     patience.shield = True
                     await ended.wait()
             raise
