@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from backends.protocol import LABEL_PREFIX, RETIRED_SUFFIX, WrongBackend, is_object_name
+from backends.safeguard import safeguard
 
 
 def is_label(name: str) -> bool:
@@ -11,6 +12,7 @@ def is_label(name: str) -> bool:
     )
 
 
+@safeguard("label-check")
 def require_label(url: str, label_prefix: str, names: Iterable[str], putting: str = "") -> str:
     """The label that shows the place to be ours, among the `names` under `labels/`.
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from backends.safeguard import safeguard
 from dispersal.base.world import World
 from dispersal.local.state import try_lock
 from dispersal.members.damage import Finding
@@ -216,6 +217,7 @@ def _findings(directory: Path | None) -> list[Finding]:
     return [Finding(stripe_id, each.indices, each.lost) for stripe_id, each in records.items()]
 
 
+@safeguard("damage-remembered")
 def remember_damage(volume: "Volume") -> None:
     """Keep what this opening's reads and listings have found, for later openings."""
     damage, storage = volume.damage, volume.catalog.storage

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from backends import locate
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base import keys
@@ -215,6 +216,7 @@ def move_misplaced_stripes(volume: Volume, progress: Progress) -> None:
     )
 
 
+@safeguard("means-for-a-change")
 def _require_means(volume: Volume, wanted: Settings, progress: Progress) -> None:
     """Enough backends, with enough room, to hold all data under `wanted` at full redundancy."""
     volume.require_writer().revive()

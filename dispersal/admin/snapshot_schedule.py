@@ -5,6 +5,7 @@ import logging
 from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.admin import snapshots
 from dispersal.assembly.volume import Volume
 from dispersal.base.text import path_text
@@ -68,6 +69,7 @@ class Scheduler:
         # For each rule, the number of the last interval in which it was looked at.
         self._looked_in: dict[int, int] = {}
 
+    @safeguard("snapshot-falls-due")
     def is_due(self) -> bool:
         """Whether `run` has something to look at. Quick, and asks no backend."""
         if self._volume.writer is None or self._volume.admission.closed:

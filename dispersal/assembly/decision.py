@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from backends.safeguard import safeguard
+
 _GO_ON = "To go on from there and give the rest up for good, mount with --accept-loss"
 
 
@@ -44,6 +46,7 @@ class Decision:
     accepts_loss: bool = False
 
 
+@safeguard("opening-decision")
 def decide(found: Findings) -> Decision:
     later = _sign_of_later_commit(found)
     accepting = found.accept_loss and not found.denied
@@ -85,6 +88,7 @@ def _sign_of_later_commit(found: Findings) -> str:
     return ""
 
 
+@safeguard("dropped-commit-told")
 def _warnings(found: Findings) -> tuple[str, ...]:
     warnings = []
     if found.may_be_stale:

@@ -216,7 +216,7 @@ def _findings(
         seen_id=ahead[0].commit_id if ahead else 0,
         acknowledged_id=quorum.acknowledged_floor(acknowledged),
         rumoured_id=rumoured_id,
-        may_be_stale=len(listing.silent_slots(route.head_id)) >= backend_set.settings.quorum,
+        may_be_stale=listing.may_hide_a_commit(route.head_id),
         some_away=bool(listing.silent_slots(route.head_id)),
         has_unknown_backends=_has_unknown_backends(catalog, listing, route, backend_set),
         denied=_denied(backend_set),

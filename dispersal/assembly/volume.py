@@ -4,6 +4,7 @@ import errno
 from dataclasses import dataclass
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.assembly.options import Options
 from dispersal.assembly.writer import Writer
 from dispersal.base.settings import Settings
@@ -112,6 +113,7 @@ class Volume:
         if self.writer is not None:
             self.writer.sync()
 
+    @safeguard("status-lists-afresh")
     def survey(self, deadline_s: float) -> bool:
         """List the backends, and note what they lack.
 

@@ -13,6 +13,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.assembly.options import Options
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.settings import Settings, public_place
@@ -167,6 +168,7 @@ class Writer:
     def renew_lease(self) -> None:
         self.committer.renew_lease()
 
+    @safeguard("commit-unasked")
     def commit_if_changed(self) -> None:
         """Unless the volume is waiting for its backends, which `watch` sees to."""
         if self.has_changes and not self._admission.reason:

@@ -4,6 +4,8 @@ from blake3 import blake3
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from backends.safeguard import safeguard
+
 PUBLIC_KEY_BYTES = 32
 _BOUND_BYTES = 12
 
@@ -17,6 +19,7 @@ class SigningKey:
         return self._private.sign(_message(purpose, digest))
 
 
+@safeguard("any-signature")
 def is_signed(public_key: bytes, purpose: str, digest: bytes, signature: bytes) -> bool:
     try:
         Ed25519PublicKey.from_public_bytes(public_key).verify(signature, _message(purpose, digest))

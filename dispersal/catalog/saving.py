@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from functools import partial
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.base.world import Inline, Runner
 from dispersal.catalog import lineage
 from dispersal.catalog.database import Database
@@ -65,6 +66,7 @@ class Saver:
         """So many changed blocks are in memory that writing had better wait. For any thread."""
         return database.written_blocks - self._blocks_at_save >= _BACKLOG * SAVE_BLOCKS
 
+    @safeguard("catalog-saved")
     def save_soon(self, image: Image, database: Database) -> None:
         """`image` is what `database` was at a commit that the backends have."""
         self.wait()
@@ -121,6 +123,7 @@ class Saver:
             if self._is_writer:
                 self.cache.remove_leftovers()
 
+    @safeguard("cache-ahead-kept")
     def _may_replace(self, frozen: Database, cached: Stamp) -> bool:
         """A cached catalog that is ahead of the backends may be the last copy of its commits.
 

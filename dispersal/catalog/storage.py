@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from backends.safeguard import safeguard
 from dispersal.base.envelope import Malformed
 from dispersal.catalog.database import Database
 from dispersal.catalog.shapes import Shape, ShapeTable, Total, totals
@@ -175,13 +176,18 @@ class Storage:
 
     def free_stripe(self, stripe_id: int) -> bool:
         """Forget a stripe unless a page of it is in use, whatever `live_bytes` says."""
-        if self._rows("SELECT 1 FROM page WHERE stripe = ? AND refs > 0 LIMIT 1", (stripe_id,)):
+        if self._is_in_use(stripe_id):
             return False
         if (row := self.stripe(stripe_id)) and self._shapes.counts(row.keyed.stripe):
             self._shapes.add(totals([row.keyed.stripe]), sign=-1)
         self._rows("DELETE FROM page WHERE stripe = ?", (stripe_id,))
         self._rows("DELETE FROM stripe WHERE id = ?", (stripe_id,))
         return True
+
+    @safeguard("last-look-before-freeing")
+    def _is_in_use(self, stripe_id: int) -> bool:
+        sql = "SELECT 1 FROM page WHERE stripe = ? AND refs > 0 LIMIT 1"
+        return bool(self._rows(sql, (stripe_id,)))
 
     def warm_up(self, stripe_id: int) -> None:
         """Read the index entries that freeing it will delete: from the local disk without the

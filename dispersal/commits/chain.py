@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 
+from backends.safeguard import safeguard
 from dispersal.base.settings import commit_quorum
 from dispersal.base.world import Runner, World
 from dispersal.catalog.catalog import Checkpoint, Position
@@ -84,6 +85,10 @@ class Chain:
     def silent_slots(self, commit_id: int) -> set[int]:
         """Those that could have been given a commit of that term without our hearing of it."""
         return set(self._backend_set.settings.slots) - self._witness_slots(commit_id)
+
+    @safeguard("minority-may-be-stale")
+    def may_hide_a_commit(self, head_id: int) -> bool:
+        return len(self.silent_slots(head_id)) >= self._backend_set.settings.quorum
 
     def slots_named_by(self, commit_id: int) -> set[int]:
         """Those that its fragments say it was sent to."""

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable
 
+from backends.safeguard import safeguard
 from dispersal.base.envelope import Malformed
 from dispersal.base.world import Runner, World
 from dispersal.catalog import lineage
@@ -45,6 +46,7 @@ class CheckpointWriter:
         self._store = store
         self._world = world
 
+    @safeguard("checkpoint-of-own-image")
     def write(
         self, image: Image, commit_id: int, is_sound: Callable[[Stripe], bool], *, both: bool
     ) -> None:
@@ -74,6 +76,7 @@ class CheckpointWriter:
             self._catalog.storage.set_checkpoint_stripes(listed)
             self._catalog.set_checkpoint(checkpoint)
 
+    @safeguard("checkpoint-is-its-commit")
     def _require_state_of(self, image: Image, commit_id: int) -> None:
         """The hash tree proves that the bytes are the image's; this, that it is the right image."""
         with contextlib.closing(Database(image)) as frozen:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import BackendError, Buffer
+from backends.safeguard import safeguard
 from dispersal.base.settings import commit_quorum
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
@@ -124,6 +125,7 @@ class Committer:
         while not self._packer.wait_for_room():
             self.sync()
 
+    @safeguard("taking-backends-back")
     def revive(self) -> bool:
         """Look again at backends that are away or take no writes. True if one came back."""
         self._backend_set.probe()
@@ -233,9 +235,7 @@ class Committer:
             self._backend_set, cut.keyed, cut.parts, self._world
         )
         stripe = upload.stripe
-        backends = len(set(stripe.placement))
-        quorum = commit_quorum(stripe.layout, backends) if backends > 1 else stripe.layout.width
-        confirm = self._lease.confirm
+        quorum, confirm = _quorum_of(stripe), self._lease.confirm
         if not (upload.send(quorum, confirm) or (self._recover() and upload.send(quorum, confirm))):
             raise self._stall(upload)
         self._packer.delivered(upload)
@@ -274,3 +274,9 @@ class Committer:
             log.error("the volume is read-only for now: %s", reason)
         self._admission.stall(Refused(errno.ENOSPC if full else errno.EROFS, reason))
         return Refused(errno.ENOSPC if full else errno.EIO, reason)
+
+
+@safeguard("commit-quorum")
+def _quorum_of(commit: Stripe) -> int:
+    backends = len(set(commit.placement))
+    return commit_quorum(commit.layout, backends) if backends > 1 else commit.layout.width

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import count, dropwhile
 
+from backends.safeguard import safeguard
 from dispersal.base.envelope import Malformed
 from dispersal.base.progress import no_progress
 from dispersal.base.world import World
@@ -49,6 +50,7 @@ class Follower:
         self._subscribers.append(queue.SimpleQueue())
         return self._subscribers[-1]
 
+    @safeguard("follower-polls")
     def has_news(self) -> bool:
         """One request, to each backend in turn: is there a commit that we have not seen?"""
         if self._catalog.database.is_damaged:

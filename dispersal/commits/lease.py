@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import msgspec
 
 from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable
+from backends.safeguard import safeguard
 from dispersal.base import envelope
 from dispersal.base.process import Process
 from dispersal.base.world import World
@@ -134,6 +135,7 @@ def live_holder(
     return None
 
 
+@safeguard("caching-hazard")
 def caching_hazard(backend_set: BackendSet) -> str:
     answers = backend_set.ask(backend_set.online(), lambda backend: backend.caching_hazard())
     return next(filter(None, answers.results.values()), "")
@@ -182,6 +184,7 @@ class Lease:
                 raise Busy("another writer is opening this volume at this moment; try again")
             raise no_quorum(backend_set)
 
+    @safeguard("fence")
     def confirm(self, backend: Backend) -> None:
         """Called after a commit's put: raises unless that put came before any later claim."""
         marks = list_marks(backend)
@@ -193,6 +196,7 @@ class Lease:
     def is_due(self) -> bool:
         return self._world.monotonic() - self._renewed_at >= RENEW_S
 
+    @safeguard("lease-renewal")
     def renew(self, acknowledged: int) -> list[BackendError]:
         self._renewed_at = self._world.monotonic()
         return self._publish(self._backend_set.writable(), self._expiry(), acknowledged)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from backends.protocol import Unreachable
+from backends.safeguard import safeguard
 from dispersal.catalog.catalog import Catalog
 from dispersal.fragments.fragment import Stripe
 from dispersal.members.damage import Finding
@@ -60,6 +61,7 @@ class StoredCopies:
             if (row := self._catalog.storage.stripe(finding.stripe_id)) is not None:
                 self._damage.note_finding(row.keyed.stripe, finding)
 
+    @safeguard("skip-only-what-reads")
     def verdict(self, stripe_id: int, read_has_failed: bool = False) -> Verdict:
         """For a page of that stripe that a program has written again. Asks no backend."""
         if self._damage.is_untrustworthy(stripe_id):

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 
 from backends import locate
+from backends.safeguard import safeguard
 
 
+@safeguard("copy-told-from-original")
 def is_same_copy(
     named: Sequence[str], in_use: Sequence[str], place_of: Callable[[str], str] = locate.place_of
 ) -> bool:

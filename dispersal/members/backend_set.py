@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from backends.locate import is_directory
 from backends.protocol import Backend, BackendError, Denied, StrewfsError, WrongBackend
+from backends.safeguard import safeguard
 from dispersal.base import keys
 from dispersal.base.envelope import TooNew
 from dispersal.base.settings import Settings
@@ -120,6 +121,7 @@ class BackendSet:
     def is_replaced(self, member: Member) -> bool:
         return self._ties.get(member) == seating.REPLACED
 
+    @safeguard("fresh-disk-no-witness")
     def is_witness(self, member: Member, term: int) -> bool:
         """Whether it would hold a commit of `term`, if its slot had ever been given one."""
         arrival = self.arrival_at(member.url)
@@ -241,6 +243,7 @@ class BackendSet:
         member.set_fault("")
         return member
 
+    @safeguard("replaced-disks-read")
     def predecessors(self) -> list[Member]:
         """Replaced places that may hold what their successor was never given. The latest first."""
         found = []

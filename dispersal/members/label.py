@@ -10,6 +10,7 @@ from blake3 import blake3
 from msgspec.structs import replace
 
 from backends.protocol import LABEL_PREFIX, Absent, Backend, StrewfsError, Unreadable
+from backends.safeguard import safeguard
 from dispersal.base import envelope, keys, signing
 from dispersal.base.envelope import Malformed, TooNew
 from dispersal.base.settings import Settings, Slot
@@ -140,6 +141,7 @@ def write_label(backend: Backend, label: Label) -> None:
             backend.delete(entry.name)
 
 
+@safeguard("old-label-retired")
 def retire_label(successor: Label, backend: Backend) -> None:
     """If the place is an earlier holder of `successor`'s slot, let no host write to it again."""
     slot_prefix = successor.name[:-8]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from backends.safeguard import safeguard
 from dispersal.base.settings import Settings, public_place
 from dispersal.members.label import Identity
 from dispersal.members.trust import LabelForm
@@ -87,6 +88,7 @@ def is_recorded(settings: Settings, slot: int, url: str) -> bool:
     return any((r.slot, r.place) == (slot, public_place(url)) for r in settings.slot_records)
 
 
+@safeguard("replaced-disk-only-read")
 def _why_read_only(identity: Identity, form: LabelForm) -> str:
     if identity.incarnation is None:
         return UNLABELLED

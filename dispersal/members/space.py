@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from backends.protocol import Backend, Space
+from backends.safeguard import safeguard
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Member, gather
 
@@ -41,6 +42,7 @@ def _measure(domain: str | None, backend: Backend) -> tuple[Space | None, str]:
     return backend.space(), backend.failure_domain() if domain is None else domain
 
 
+@safeguard("inodes-counted")
 def free_objects(backend_set: BackendSet, *, with_reserve: bool = False) -> float:
     """How many more stripes fit on a quorum. Below 0, the reserve is in use; may be infinite."""
     settings, (least, most) = backend_set.settings, _RESERVE_OBJECTS

@@ -7,6 +7,7 @@ from functools import lru_cache
 from itertools import combinations
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.base import signing
 from dispersal.base.settings import Settings
 from dispersal.base.signing import SigningKey
@@ -32,6 +33,7 @@ class Anchor:
     def knows_key(self) -> bool:
         return bool(self.public_key) or signing.is_bound_to_key(self.volume)
 
+    @safeguard("label-signature")
     def vouches_for(self, label: Label) -> bool:
         if self.public_key:
             return label.public_key == self.public_key and _is_signed(label)

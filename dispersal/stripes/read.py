@@ -10,6 +10,7 @@ from functools import partial
 from itertools import product
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
+from backends.safeguard import safeguard
 from backends.stores import Archived
 from dispersal.base.envelope import Malformed
 from dispersal.fragments.coder import Coder
@@ -54,6 +55,7 @@ def has_whole_fragment(stripe: Stripe, index: int, backend: Backend) -> bool:
     return backend.get(stripe.name(index), 0, 1).object_bytes == stripe.fragment_bytes
 
 
+@safeguard("hedged-read")
 def patience_s(member: Member, span: Span) -> float:
     """After this long, other backends are asked in its place."""
     return HEDGE_S + 4 * member.latency_s + (span.end - span.start) / _SLOWEST_BYTES_PER_S

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from backends import buffers
-from backends.protocol import Backend, BackendError, Buffer
+from backends.protocol import Backend, BackendError, Buffer, Exists
+from backends.safeguard import safeguard
 from dispersal.base.layout import Layout
 from dispersal.base.world import World
 from dispersal.fragments.coder import Coder, KeyedStripe, new_secret
@@ -126,6 +127,19 @@ class Upload:
     def _put(self, index: int, confirm: Callable[[Backend], None] | None, backend: Backend) -> None:
         payload = self._payloads[index]
         front = pack_front(self._coder.header(index), payload)
-        backend.put(self.stripe.name(index), [front, payload], proof=self._proof or b"")
+        name, parts, proof = self.stripe.name(index), [front, payload], self._proof or b""
+        try:
+            backend.put(name, parts, proof=proof)
+        except Exists:
+            if not _is_torn(name, b"".join(parts), backend):
+                raise
+            backend.put(name, parts, replace=True, proof=proof)
         if confirm is not None:
             confirm(backend)
+
+
+@safeguard("torn-write-redone")
+def _is_torn(name: str, data: bytes, backend: Backend) -> bool:
+    """An attempt that failed has left the start of `data`. Other bytes may be another's."""
+    found = backend.get(name, 0, len(data), fresh=True)
+    return found.object_bytes < len(data) and data.startswith(found.data)

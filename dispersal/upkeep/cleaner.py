@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
+from backends.safeguard import safeguard
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.world import Lock, World
 from dispersal.catalog.catalog import Catalog
@@ -180,6 +181,7 @@ class Cleaner:
         with self._upkeep_lock:
             self._committer.checkpoint(lambda stripe: False, both=True)
 
+    @safeguard("partial-head-replaced")
     def replace_head(self, image: Image, *, distrust: bool = False) -> None:
         """Stop depending on a commit that a crash left on only some backends.
 
@@ -209,6 +211,7 @@ class Cleaner:
         self._committer.sync()
         self.free_objects()
 
+    @safeguard("checkpoints-kept-while-degraded")
     def _can_replace_checkpoints(self) -> bool:
         """With a backend away, new ones would be weaker than the old, which would have to stay.
         One that fails half-way has still used up inodes."""
@@ -291,6 +294,7 @@ class Cleaner:
             self.reaper.reap(grace_s)
         return stuck
 
+    @safeguard("room-to-move-in")
     def _room(self) -> int:
         """What a round may write, at full redundancy, and still leave room for commits."""
         space.measure(self._backend_set)

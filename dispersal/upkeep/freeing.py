@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from backends.protocol import Unreachable
+from backends.safeguard import safeguard
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind, StripeRow
 from dispersal.commits.committer import Committer
@@ -137,8 +138,12 @@ class Freer:
 
     def _condemn_freed(self) -> None:
         if self._freed:
-            self._committer.sync()
+            self._commit_freed()
             for stripe in self._freed:
                 self._reader.damage.clear(stripe.id)
                 self._reaper.condemn(fragments_of(stripe))
             self._freed.clear()
+
+    @safeguard("commit-before-deleting")
+    def _commit_freed(self) -> None:
+        self._committer.sync()

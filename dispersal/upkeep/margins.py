@@ -3,6 +3,7 @@
 from collections import Counter
 from itertools import chain
 
+from backends.safeguard import safeguard
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.storage import Kind
 from dispersal.fragments.fragment import Stripe
@@ -24,6 +25,7 @@ class Margins:
     def full(self) -> int:
         return self._backend_set.settings.layout.spare
 
+    @safeguard("margin-of-old-copy")
     def at_best(self, stripe: Stripe) -> int:
         """If every backend that is away comes back whole.
 
@@ -52,6 +54,7 @@ class Margins:
             writable *= settings.layout.width
         return min(self.full, writable - settings.layout.needed)
 
+    @safeguard("margin-of-catalog")
     def of_catalog(self) -> int:
         """The least of the kept checkpoints and the commits since, on the listed backends."""
         storage = self._catalog.storage

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from backends.protocol import Backend, WrongBackend
+from backends.safeguard import safeguard
 from dispersal.base.world import World
 from dispersal.fragments.fragment import Stripe
 from dispersal.members.backend_set import BackendSet
@@ -63,6 +64,7 @@ class Reaper:
         self._counted.clear()
         return deletions
 
+    @safeguard("grace-before-deleting")
     def reap(self, grace_s: float = GRACE_S) -> None:
         due = self._world.monotonic() - grace_s
         while self._queue and self._queue[0][0] <= due:

@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from dispersal.base.layout import Layout
 from dispersal.base.world import Threads
+from dispersal.catalog.view import ROOT
 from dispersal.commits.admission import Refused
 from dispersal.commits.quorum import Sighting, acknowledged_floor, first_in_doubt
 from dispersal.members import member
@@ -276,3 +278,18 @@ def test_threads_that_write_sync_read_and_clean_at_once_lose_nothing(monkeypatch
     volume.close()
     with cluster.open() as volume:
         assert [read_file(volume, path) for path in paths] == expected
+
+
+def test_a_commit_whose_record_landed_without_its_pages_is_not_adopted():
+    """The record lies wholly in the last data fragment."""
+    cluster = Cluster(Layout("key", 3, 2))
+    volume = cluster.open(write=True)
+    write_file(volume, "f", random_bytes(4000))
+    volume.sync()
+    stripe = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed.stripe
+    volume.abandon()
+    assert stripe.record_offset >= 2 * stripe.payload_bytes
+    for index in (0, 1, 4):
+        del cluster.backends[stripe.placement[index]].objects[stripe.name(index)]
+    with cluster.open(write=True, take_over=True) as volume:
+        assert volume.catalog.live.lookup(ROOT, b"f") is None

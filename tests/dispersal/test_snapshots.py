@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from backends.protocol import StrewfsError
 from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT, VERSIONED
-from tests.simulation.model import EMPTY, PAGE, Model, state_of
-from tests.simulation.oracles import check_counts
-from tests.simulation.volumes import small_volumes
+from tests.simulation.oracles.model import EMPTY, PAGE, Model, check_counts, state_of
+from tests.simulation.world.volumes import small_volumes
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 STEPS = st.sampled_from(["change"] * 3 + ["snapshot"] * 2 + ["attribute", "clean", "remount"])

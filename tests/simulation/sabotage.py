@@ -1,30 +1,26 @@
-"""Each of these takes one safeguard out of the volume, and the simulation must then fail.
+"""Each of these takes a safeguard out of the volume, and the simulation must then fail.
 
-A sabotage edits the text of one function, so it raises once that text has changed. The seeds are
-recorded by: contrib/simulate --find-seeds
+The source marks each safeguard with `@safeguard(NAME)`. A sabotage says what stands in for it.
 """
 
 import contextlib
+import functools
+import importlib
 import inspect
-import json
-import pkgutil
-import re
-import textwrap
-from dataclasses import dataclass
-from pathlib import Path
+import math
+import sys
+from dataclasses import dataclass, replace
 
 import pytest
 
-SEEDS = Path(__file__).with_name("sabotage_seeds.json")
+from backends.safeguard import MARKED
+from dispersal.catalog.image.image import Image
+from dispersal.files.stored_copies import Verdict
+from verify.status.record import Cause
+
 _LOSS = ("durability", "rollback", "fence", "fork", "read")
-
-
-@dataclass(frozen=True)
-class Edit:
-    function: str
-    # What is replaced, in which any run of white space stands for any other. None is the body.
-    old: str | None
-    new: str
+# Commands import these only when they need them.
+_LATE_MODULES = ("verify.repair.replace", "verify.status.health")
 
 
 @dataclass(frozen=True)
@@ -32,243 +28,230 @@ class Sabotage:
     # The stories that are likeliest to catch it, and the oracles that should.
     theme: str
     oracles: tuple[str, ...]
-    edits: tuple[Edit, ...]
+    # By the safeguard's name, what is called in its place: with the true function, and its
+    # arguments.
+    stand_ins: dict
 
 
-def _sabotage(theme, oracles, *edits):
-    return Sabotage(theme, tuple(oracles), tuple(Edit(*each) for each in edits))
+def _gives(value):
+    return lambda *arguments, **options: value
 
 
-_WRITER = "dispersal.commits.checkpoint_writer:CheckpointWriter"
-_MARGINS = "dispersal.upkeep.margins:Margins"
-_BACKEND_SET = "dispersal.members.backend_set:BackendSet"
-_MEMBERSHIP = "dispersal.admin.membership"
-_REPLACE = "verify.repair.replace"
-_VERDICT = "dispersal.files.stored_copies:StoredCopies.verdict"
-_NO_PREDECESSORS = (f"{_BACKEND_SET}.predecessors", None, "return []")
+_NOTHING = _gives(None)
+
+
+def _never_gives(unwanted):
+    return lambda true, *arguments: None if (found := true(*arguments)) is unwanted else found
+
+
+def _without_grace(true, reaper, grace_s=0):
+    return true(reaper, 0)
+
+
+def _raises_it(true, cache, error):
+    raise error
+
+
+def _writes_the_cached_image(true, writer, image, *arguments, **options):
+    found = writer._catalog.saver.cache.newer_than(ours := image.tree())
+    image = Image(found) if found and found.file is not ours.file else image
+    return true(writer, image, *arguments, **options)
+
+
+def _accepts_no_rollback(true, found):
+    is_keyed = bool(found.seen_id and found.has_master_key)
+    return true(replace(found, accept_loss=found.accept_loss and not is_keyed))
+
+
+def _skips_despite_noskip(true, copies, *arguments):
+    copies._skips = True
+    return true(copies, *arguments)
+
+
+def _skips_what_is_away(true, copies, *arguments):
+    verdict = true(copies, *arguments)
+    return Verdict.SKIP if verdict is Verdict.ADD else verdict
+
+
+def _overlooks_the_head(true, volume, damage, margins):
+    return (
+        volume.settings.layout.spare
+        if volume.head_status.unfinished
+        else true(volume, damage, margins)
+    )
+
+
+_NO_LABEL_CHECK = {"label-check": _gives("")}
+_NO_OLD_DISKS = {"replaced-disks-read": _gives([])}
+_ANY_MOVE = {"margin-of-old-copy": _gives(-1)}
 
 ALL = {
     # Commits and cleaning.
-    "acknowledge-below-the-quorum": _sabotage(
-        "failing disks",
-        [*_LOSS, "can_lose"],
-        (
-            "dispersal.commits.committer:Committer._send_cut",
-            "commit_quorum(stripe.layout, backends)",
-            "1",
-        ),
+    "acknowledge-below-the-quorum": Sabotage(
+        "failing disks", (*_LOSS, "can_lose"), {"commit-quorum": _gives(1)}
     ),
-    "delete-before-the-commit": _sabotage(
+    "delete-before-the-commit": Sabotage(
         "busy cleaning",
-        _LOSS,
-        ("dispersal.upkeep.freeing:Freer._condemn_freed", "self._committer.sync()", "pass"),
-        ("dispersal.upkeep.reaper:Reaper.reap", "- grace_s", ""),
+        (*_LOSS, "margin"),
+        {"commit-before-deleting": _NOTHING, "grace-before-deleting": _without_grace},
     ),
-    "leave-out-the-fence": _sabotage(
-        "two writers", _LOSS, ("dispersal.commits.lease:Lease.confirm", None, "pass")
-    ),
-    "free-a-stripe-without-looking-again": _sabotage(
+    "leave-out-the-fence": Sabotage("two writers", _LOSS, {"fence": _NOTHING}),
+    "free-a-stripe-without-looking-again": Sabotage(
         "busy cleaning",
-        [*_LOSS, "AssertionError"],
-        ("dispersal.catalog.storage:Storage.free_stripe", "AND refs > 0", "AND 0"),
+        (*_LOSS, "AssertionError", "ConstraintError"),
+        {"last-look-before-freeing": _gives(False)},
     ),
-    "build-on-a-partial-commit": _sabotage(
-        "crashes", ["crash"], ("dispersal.upkeep.cleaner:Cleaner.replace_head", None, "pass")
+    "build-on-a-partial-commit": Sabotage(
+        "one crash", ("crash", "margin"), {"partial-head-replaced": _NOTHING}
     ),
     # Local state.
-    "checkpoint-what-lies-in-the-state-directory": _sabotage(
+    "checkpoint-what-lies-in-the-state-directory": Sabotage(
         "lost state",
-        [*_LOSS, "margin", "can_lose"],
-        (
-            f"{_WRITER}.write",
-            "self._require_state_of(image, commit_id)",
-            "found = self._catalog.saver.cache.newer_than(ours := image.tree()); "
-            "image = Image(found) if found and found.file is not ours.file else image",
-        ),
-        # A save would first make that file the writer's own again.
-        ("dispersal.catalog.saving:Saver.save_soon", None, "pass"),
+        (*_LOSS, "margin", "can_lose"),
+        {
+            "checkpoint-of-own-image": _writes_the_cached_image,
+            "checkpoint-is-its-commit": _NOTHING,
+            # A save would first make that file the writer's own again.
+            "catalog-saved": _NOTHING,
+        },
     ),
-    "fail-when-the-state-is-full": _sabotage(
-        "full state",
-        ["state", "OSError"],
-        ("dispersal.catalog.image.cache:CatalogCache._warn", None, "raise error"),
+    "fail-when-the-state-is-full": Sabotage(
+        "full state", ("refusal", "OSError"), {"state-is-a-cache": _raises_it}
     ),
-    "let-a-reader-overwrite-the-cache": _sabotage(
-        "full state",
-        ["cache"],
-        ("dispersal.catalog.saving:Saver._may_replace", None, "return True"),
+    "let-a-reader-overwrite-the-cache": Sabotage(
+        "full state", ("cache",), {"cache-ahead-kept": _gives(True)}
     ),
     # The right backend.
-    "write-to-whichever-disk-is-there": _sabotage(
-        "moving disks",
-        _LOSS,
-        (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
-    ),
-    "write-to-a-foreign-disk": _sabotage(
-        "foreign disks",
-        ["stranger"],
-        (f"{_BACKEND_SET}._tied", "place.backend.bound_to(tie)", "place.backend"),
-    ),
-    "go-on-using-a-replaced-disk": _sabotage(
+    "write-to-whichever-disk-is-there": Sabotage("moving disks", _LOSS, _NO_LABEL_CHECK),
+    "write-to-a-foreign-disk": Sabotage("foreign disks", ("stranger",), _NO_LABEL_CHECK),
+    "go-on-using-a-replaced-disk": Sabotage(
         "stale files",
-        [*_LOSS, "can_lose"],
-        ("dispersal.members.label:retire_label", None, "pass"),
-        (
-            "dispersal.members.seating:assign",
-            "Assignment(url, _why_read_only(identity, form))",
-            "Assignment(url)",
-        ),
-        (
-            f"{_BACKEND_SET}._tied",
-            "place.backend.bound_to(tie)",
-            "place.backend.bound_to(tie[:-2])",
-        ),
+        (*_LOSS, "can_lose", "stranger"),
+        {"old-label-retired": _NOTHING, "replaced-disk-only-read": _gives(""), **_NO_LABEL_CHECK},
     ),
-    "take-a-copy-for-the-original": _sabotage(
-        "copies", ["stranger"], ("dispersal.local.copies:is_same_copy", None, "return True")
+    "take-a-copy-for-the-original": Sabotage(
+        "copies", ("stranger",), {"copy-told-from-original": _gives(True)}
     ),
-    "trust-cached-listings": _sabotage(
-        "cached listings", _LOSS, ("dispersal.commits.lease:caching_hazard", None, 'return ""')
-    ),
+    "trust-cached-listings": Sabotage("cached listings", _LOSS, {"caching-hazard": _gives("")}),
     # Redundancy.
-    "free-the-catalog-while-degraded": _sabotage(
+    "free-the-catalog-while-degraded": Sabotage(
         "degraded cleaning",
-        ["margin"],
-        (f"{_MARGINS}.of_catalog", None, "return self.full"),
-        (
-            "dispersal.upkeep.cleaner:Cleaner._can_replace_checkpoints",
-            "self._margins.of_new_stripes() == self._margins.full and ",
-            "",
-        ),
+        ("margin",),
+        {"margin-of-catalog": _gives(99), "checkpoints-kept-while-degraded": _gives(True)},
     ),
-    "move-data-to-weaker-stripes": _sabotage(
-        "degraded cleaning", ["margin"], (f"{_MARGINS}.at_best", None, "return -1")
-    ),
-    "remove-without-the-means": _sabotage(
+    "move-data-to-weaker-stripes": Sabotage("degraded compacting", ("margin",), _ANY_MOVE),
+    "remove-without-the-means": Sabotage(
         "tight removal",
-        ["margin"],
-        (f"{_MEMBERSHIP}:_require_means", None, "pass"),
-        (f"{_MARGINS}.at_best", None, "return -1"),
-        ("dispersal.upkeep.cleaner:Cleaner._room", None, "return 1 << 40"),
+        ("margin",),
+        {"means-for-a-change": _NOTHING, "room-to-move-in": _gives(1 << 40), **_ANY_MOVE},
     ),
-    "replace-without-room": _sabotage(
+    "replace-without-room": Sabotage(
         "tight replacing",
-        [*_LOSS, "margin"],
-        (f"{_REPLACE}:_require_room", None, "pass"),
-        ("verify.repair.copying:copy_fragments", None, "pass"),
-        _NO_PREDECESSORS,
+        (*_LOSS, "margin"),
+        {"room-on-new-disk": _NOTHING, "copy-before-handing-over": _NOTHING, **_NO_OLD_DISKS},
     ),
-    "ignore-a-replaced-disk-that-comes-back": _sabotage(
-        "replacing in doubt", ["durability", "margin"], _NO_PREDECESSORS
+    "ignore-a-replaced-disk-that-comes-back": Sabotage(
+        "replacing in doubt", ("durability", "margin"), _NO_OLD_DISKS
     ),
     # Giving data up, and the way forward.
-    "count-a-fresh-disk-as-a-witness": _sabotage(
-        "replacing in doubt", _LOSS, (f"{_BACKEND_SET}.is_witness", None, "return True")
+    "count-a-fresh-disk-as-a-witness": Sabotage(
+        "replacing in doubt", _LOSS, {"fresh-disk-no-witness": _gives(True)}
     ),
-    "say-nothing-of-a-stale-minority": _sabotage(
-        "minorities",
-        ["stale"],
-        ("dispersal.assembly.opening:_findings", "may_be_stale=", "may_be_stale=False and "),
+    "say-nothing-of-a-stale-minority": Sabotage(
+        "minorities", ("stale",), {"minority-may-be-stale": _gives(False)}
     ),
-    "drop-a-commit-in-silence": _sabotage(
-        "old clones",
-        ["rollback"],
-        ("dispersal.assembly.decision:_warnings", None, "return ()"),
+    "drop-a-commit-in-silence": Sabotage(
+        "old clones", ("rollback",), {"dropped-commit-told": _gives(())}
     ),
-    "take-denial-for-loss": _sabotage(
-        "permissions",
-        ["advice"],
-        ("verify.status.backend_states:_cause_of", "if member.is_denied:", "if False:"),
+    "take-denial-for-loss": Sabotage(
+        "permissions", ("advice",), {"cause-of-outage": _never_gives(Cause.DENIED)}
     ),
-    "stay-locked-out-in-key-mode": _sabotage(
-        "key mode",
-        ["lockout"],
-        ("dispersal.assembly.decision:decide", "and not is_explained and not accepting:", ":"),
+    "stay-locked-out-in-key-mode": Sabotage(
+        "key mode", ("lockout",), {"opening-decision": _accepts_no_rollback}
     ),
-    "ignore-inodes": _sabotage(
-        "few inodes",
-        ["way forward"],
-        ("dispersal.members.space:free_objects", None, "return math.inf"),
-    ),
+    "ignore-inodes": Sabotage("few inodes", ("way forward",), {"inodes-counted": _gives(math.inf)}),
     # Restoring.
-    "skip-pages-whose-disks-are-away": _sabotage(
-        "restoring in an outage",
-        ["restore"],
-        (
-            _VERDICT,
-            "is_ours = stripe_id",
-            "if self._skips: return Verdict.SKIP\n    is_ours = stripe_id",
-        ),
+    "skip-pages-whose-disks-are-away": Sabotage(
+        "restoring in an outage", ("restore",), {"skip-only-what-reads": _skips_what_is_away}
     ),
-    "forget-what-export-found": _sabotage(
-        "restoring", ["restore"], ("verify.ledger:remember_damage", None, "pass")
+    "forget-what-export-found": Sabotage(
+        "restoring", ("restore",), {"damage-remembered": _NOTHING}
     ),
-    "ignore-noskip": _sabotage(
-        "restoring",
-        ["restore"],
-        ("dispersal.files.stored_copies:StoredCopies.__init__", "= skip_known_pages", "= True"),
+    "ignore-noskip": Sabotage(
+        "restoring", ("restore",), {"skip-only-what-reads": _skips_despite_noskip}
     ),
     # Status.
-    "excuse-the-last-commit-after-a-crash": _sabotage(
-        "status after a crash",
-        ["can_lose"],
-        (
-            "verify.status.health:_after_listing",
-            "space.measure(backend_set)",
-            "if volume.head_status.unfinished: damage.clear(volume.catalog.position.commit_id)",
-        ),
+    "excuse-the-last-commit-after-a-crash": Sabotage(
+        "status after a crash", ("can_lose",), {"margin-in-status": _overlooks_the_head}
     ),
-    "let-a-mount-answer-from-memory": _sabotage(
-        "old clones",
-        ["can_lose"],
-        ("verify.status.health:_after_listing", "volume.survey(_LISTING_DEADLINE_S)", "True"),
+    "let-a-mount-answer-from-memory": Sabotage(
+        "old clones", ("can_lose",), {"status-lists-afresh": _gives(True)}
     ),
-    "hide-an-unfinished-change": _sabotage(
-        "killed changes", ["unfinished"], ("verify.status.health:_unfinished", None, "return None")
+    "hide-an-unfinished-change": Sabotage(
+        "one killed change", ("unfinished",), {"unfinished-change-shown": _NOTHING}
     ),
-    "advise-replacing-an-unlisted-place": _sabotage(
-        "slips",
-        ["advice"],
-        ("verify.status.backend_states:_cause_of", "return Cause.UNLISTED", "return None"),
+    "advise-replacing-an-unlisted-place": Sabotage(
+        "slips", ("advice",), {"cause-of-outage": _never_gives(Cause.UNLISTED)}
+    ),
+    "call-a-sound-volume-degraded": Sabotage(
+        "long mounts", ("understated",), {"margin-in-status": _gives(0)}
     ),
     # Liars.
-    "believe-any-label": _sabotage(
-        "liars",
-        ["forgery", "fork", "secrecy", "can_lose"],
-        ("dispersal.members.trust:Anchor.vouches_for", None, "return True"),
-        # Else the forged commits would be caught by their own signatures.
-        ("dispersal.base.signing:is_signed", None, "return True"),
+    "believe-any-label": Sabotage(
+        "forgers",
+        ("forgery", "fork", "secrecy", "can_lose"),
+        # Without the second, the forged commits would be caught by their own signatures.
+        {"label-signature": _gives(True), "any-signature": _gives(True)},
+    ),
+    # Progress.
+    "need-every-backend-for-a-commit": Sabotage(
+        "one disk away", ("refusal",), {"commit-quorum": lambda true, commit: commit.layout.width}
+    ),
+    "take-no-backend-back": Sabotage(
+        "one disk away", ("healing", "refusal", "parity"), {"taking-backends-back": _gives(False)}
+    ),
+    "stumble-over-a-torn-write": Sabotage(
+        "torn writes", ("refusal", "healing"), {"torn-write-redone": _gives(False)}
+    ),
+    "heal-nothing": Sabotage("one disk away", ("healing",), {"healing": _NOTHING}),
+    "commit-only-when-asked": Sabotage("one disk away", ("commit",), {"commit-unasked": _NOTHING}),
+    "wait-for-a-hung-disk": Sabotage("hung disks", ("delay",), {"hedged-read": _gives(1e6)}),
+    "let-the-lease-run-out": Sabotage("long mounts", ("lease",), {"lease-renewal": _gives([])}),
+    "follow-no-commit": Sabotage("long mounts", ("follower",), {"follower-polls": _gives(False)}),
+    "take-no-snapshot": Sabotage(
+        "kept schedules", ("snapshot",), {"snapshot-falls-due": _gives(False)}
     ),
 }
 
 
-def recorded_seeds():
-    return json.loads(SEEDS.read_text())
+def safeguards():
+    for module in _LATE_MODULES:
+        importlib.import_module(module)
+    return MARKED
 
 
 @contextlib.contextmanager
 def applied(name):
-    """With None, nothing is changed."""
+    """In this process only. With None, nothing is changed."""
     with pytest.MonkeyPatch.context() as patch:
-        for edit in ALL[name].edits if name else ():
-            target = pkgutil.resolve_name(edit.function)
-            function = inspect.unwrap(target.fget if isinstance(target, property) else target)
-            function = getattr(function, "__func__", function)
-            patch.setattr(function, "__code__", _edited(function, edit))
+        for mark, stand_in in ALL[name].stand_ins.items() if name else ():
+            true = safeguards()[mark]
+            for holder in _holders_of(true):
+                patch.setattr(holder, true.__name__, _wrapped(true, stand_in))
         yield
 
 
-def _edited(function, edit):
-    source = textwrap.dedent(inspect.getsource(function))
-    if edit.old is None:
-        head = re.match(r".*?\)( -> [^\n]*)?:\n", source[source.index("def ") :], re.DOTALL)
-        source = f"{head[0]}    {edit.new}\n"
-    else:
-        pattern = r"\s+".join(map(re.escape, edit.old.split()))
-        source, count = re.subn(pattern, lambda match: edit.new, source)
-        if not count:
-            raise LookupError(f"{edit.function} no longer has {edit.old!r}; edit {__file__}")
-    module = compile(source, f"<sabotaged {edit.function}>", "exec")
-    return next(
-        code for code in module.co_consts if getattr(code, "co_name", "") == function.__name__
+def _wrapped(true, stand_in):
+    return functools.wraps(true)(
+        lambda *arguments, **options: stand_in(true, *arguments, **options)
     )
+
+
+def _holders_of(function):
+    """Its class, or else each module that has it under its own name."""
+    if "." in function.__qualname__:
+        return [getattr(inspect.getmodule(function), function.__qualname__.partition(".")[0])]
+    modules = list(sys.modules.values())
+    return [
+        each for each in modules if getattr(each, "__dict__", {}).get(function.__name__) is function
+    ]

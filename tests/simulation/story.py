@@ -1,201 +1,187 @@
 """One seed's story: programs work, accidents strike, an operator acts, and the oracles judge."""
 
-import contextlib
-import os
-import tempfile
+import gc
+from collections import Counter
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from random import Random
 
-from dispersal.base.settings import commit_quorum
-from tests.simulation.accidents import DiskAccidents, StateAccidents
-from tests.simulation.commands import Commands
-from tests.simulation.ending import Ending
-from tests.simulation.hosts import Site
-from tests.simulation.liars import Liars
-from tests.simulation.operator import Operator
-from tests.simulation.oracles import Oracles
-from tests.simulation.processes import Processes
-from tests.simulation.programs import Programs
-from tests.simulation.promises import Promises
-from tests.simulation.races import Races
-from tests.simulation.restoring import Restoring
-from tests.simulation.twins import Twins
-from tests.simulation.volumes import SHAPES, new_volume, released_volume
-from tests.simulation.wire import Crash
+from tests.simulation.oracles.progress import Progress
+from tests.simulation.oracles.promises import Promises
+from tests.simulation.oracles.safety import Safety
+from tests.simulation.oracles.verdicts import Verdicts
+from tests.simulation.steps.cast import Cast
+from tests.simulation.world.disks import is_bucket
+from tests.simulation.world.site import Setting, open_site
+from tests.simulation.world.volumes import SHAPES, new_volume, released_volume
 
 _MAX_ADVICE = 25
+_MAX_AT_ONCE = 4
+# No step takes this long, whatever hangs.
+_STEP_LIMIT_S = 4 * 3600
+_PAUSES_S = (0, 0, 0, 0.3, 1.5, 4)
 # Stories that start from a volume of format 1, which their first writer migrates.
 _RELEASED_SHARE = 0.1
 _RELEASED_KINDS = ("keyless", "none", "key", "perfect", "pool", "single-provider")
-# These destroy fragments, so margins may fall in them.
-_DESTRUCTIVE = {"roll back", "disk dies", "ruin and restore"}
-# These can strike in the middle of another step.
-_MISHAPS = ("ail", "unplug", "swap", "foreign", "fill", "delete state", "put state back")
+# The oracles of these steps hold only while nothing else is begun.
+_ALONE = {"ruin and restore", "restore", "second copy", "practise"}
 
 
 class Failure(AssertionError):
     def __init__(self, plot, step, cause):
         self.seed = plot.seed
         self.kind = getattr(cause, "oracle", type(cause).__name__)
+        self.known_fault = getattr(cause, "known_fault", None)
         super().__init__(
             f"seed {plot.seed} failed at step {step} ({cause!r:.600}); "
             f"replay it with: contrib/simulate --replay {plot.seed}"
         )
 
 
-def run(plot, on_note=lambda text: None):
-    """Needs `small_volumes`. Raises Failure."""
-    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix="strewfs-story-", dir=memory) as directory:
-        Story(plot, Path(directory), on_note).tell()
+@dataclass(frozen=True)
+class Outcome:
+    """Of a story that has not failed."""
+
+    steps: int
+    # The names of those that it has met.
+    known_faults: tuple
+    excuses: Counter
 
 
-def _has_overlap(stored, plot):
-    """Whether any two quorums share an honest backend. If not, no fence can hold against liars."""
-    count = len(stored.contents)
-    overlap = 2 * commit_quorum(stored.layout.widened(count), count) - count
-    return overlap >= stored.layout.needed and "membership" not in plot.groups
+def run(plot, on_note=None, *, is_strict=False):
+    """Needs `small_volumes`. Raises Failure, and if it `is_strict`, also for a known fault."""
+    random = Random(f"{plot.seed} setting")
+    stored = new_volume(*random.choice(plot.shapes), random.random() < 0.3)
+    if random.random() < _RELEASED_SHARE and plot.shapes == SHAPES:
+        stored = released_volume(random.choice(_RELEASED_KINDS))
+    setting = Setting(
+        keeps_state="state" in plot.groups or random.random() < 0.3,
+        bucket_share=random.choice(plot.bucket_shares),
+        preemption=random.choice([0.002, 0.02, 0.1]),
+    )
+    with open_site(stored, setting, random, on_note) as site:
+        _size_disks(site, plot.groups, random)
+        return Story(plot, site, is_strict).tell()
+
+
+def _size_disks(site, groups, random):
+    size_bytes, size_objects = random.choice([250_000, 400_000]), random.choice([35, 55])
+    per_stripe = site.stored.layout.width if len(site.rack.disks) == 1 else 1
+    for disk in (disk for disk in site.rack.disks if not is_bucket(disk.place)):
+        if "small disks" in groups:
+            disk.size_bytes = disk.used_bytes + size_bytes * per_stripe * random.choice(
+                [1, 1, 2, 4]
+            )
+        if "unequal disks" in groups:
+            disk.size_bytes = disk.used_bytes + random.choice([120_000, 1_200_000])
+        if "few inodes" in groups:
+            disk.size_objects = len(disk.objects) + size_objects * per_stripe
+        if "cached listings" in groups:
+            disk.listing_cache_s = 20
 
 
 class Story:
-    def __init__(self, plot, directory, on_note):
-        self._plot, random = plot, Random(f"{plot.seed} setting")
-        stored = new_volume(*random.choice(plot.shapes), random.random() < 0.3)
-        if random.random() < _RELEASED_SHARE and plot.shapes == SHAPES:
-            stored = released_volume(random.choice(_RELEASED_KINDS))
-        keeps_state = "state" in plot.groups or random.random() < 0.3
-        self._site = site = Site(stored, directory, keeps_state, on_note)
-        self._promises = promises = Promises(site)
-        self._size_disks(random)
-        self._oracles = oracles = Oracles(site, promises)
-        disks, state = DiskAccidents(site, promises), StateAccidents(site)
-        accidents = {
-            "ail": disks.ail,
-            "recover": disks.recover,
-            "fill": disks.fill,
-            "unplug": disks.unplug,
-            "plug": disks.plug,
-            "rotate": disks.rotate,
-            "swap": disks.swap,
-            "foreign": disks.bring_foreign,
-            "deny": disks.deny,
-            "clone": disks.clone,
-            "roll back": disks.roll_back,
-            "disk dies": disks.kill,
-            "delete state": state.delete,
-            "put state back": state.put_back,
-            "garble state": state.garble,
-            "fill state": state.fill,
-        }
-        mishaps = [accidents[name] for name in _MISHAPS if name in plot.kinds_of_step]
-        rate = random.choice(plot.mishap_rates)
-        self._processes = processes = Processes(site, promises, oracles, mishaps, rate)
-        commands, programs = Commands(site, promises, oracles, processes), Programs(site, oracles)
-        # Liars are fewer than the k that the volume starts with.
-        min_k = stored.layout.k if "liars" in plot.groups else 1
-        self._operator = operator = Operator(
-            site,
-            promises,
-            oracles,
-            processes,
-            commands,
-            min_k=min_k,
-            has_small_disks="small disks" in plot.groups,
-        )
-        races = Races(site, promises, oracles, processes, programs)
-        restoring = Restoring(site, promises, oracles, processes, commands, disks)
-        liars = Liars(site, promises, may_hide_leases=_has_overlap(stored, plot))
-        twins = Twins(site, promises, processes, commands, programs)
-        self._ending = Ending(site, promises, oracles, processes, commands, operator)
-        on_mount = ("change", "save", "sync", "snapshot", "read", "pour", "idle", "sleep", "clean")
-        self._steps = accidents | {
-            **{name: partial(self._on_mount, getattr(programs, name)) for name in on_mount},
-            "follow": races.follow,
-            "take over": races.take_over,
-            "wake old writer": races.wake_old_writer,
-            "lie": liars.lie,
-            "stop lying": liars.stop,
-            "practise": twins.practise,
-            "second copy": twins.second_copy,
-            "unmount": operator.unmount,
-            "kill": operator.kill,
-            "status": operator.status,
-            "follow advice": operator.follow_advice,
-            "gc": operator.collect,
-            "repair": operator.repair,
-            "export": operator.export,
-            "add": operator.add,
-            "remove": operator.remove,
-            "replace": operator.replace,
-            "reshape": operator.reshape,
-            "rebalance": operator.rebalance,
-            "passphrase": operator.change_passphrase,
-            "attach too few": operator.attach_too_few,
-            "ruin and restore": restoring.ruin_and_restore,
-            "restore": restoring.restore_while_disks_are_away,
-        }
-        self._number = None
-        site.note(f"{stored.layout} {stored.layout.secrecy} on {site.rack.disks}; {plot.groups}")
+    def __init__(self, plot, site, is_strict=False):
+        self._plot, self._site, self._is_strict = plot, site, is_strict
+        self.promises = Promises(site)
+        self._verdicts = Verdicts(site, self.promises, is_strict)
+        self.safety = Safety(site, self.promises, self._verdicts)
+        progress = Progress(site, self.promises, self._verdicts)
+        self.cast = Cast(site, self.promises, self._verdicts, self.safety, progress, plot.groups)
+        self._number, self._steps, self._at_work = None, 0, []
+        self._random, self._vigilance = Random(0), 1 if "vigilance" in plot.groups else 0.15
+        # What the next check compares with. A fault that destroys something moves it on.
+        self._before = self.promises.moment()
+        site.on_destruction = self._start_anew
 
     def tell(self):
-        try:
-            for number, name in self._plot.steps:
-                self._step(number, name, self._steps[name])
-            if self._plot.has_ending:
-                self._end()
-        except (Exception, Crash) as error:
-            raise Failure(self._plot, self._number, error) from error
-        finally:
-            for opening in self._site.running():
-                with contextlib.suppress(Exception):
-                    self._site.end(opening)
-
-    def _size_disks(self, random):
-        groups, site = self._plot.groups, self._site
-        size_bytes, size_objects = random.choice([250_000, 400_000]), random.choice([35, 55])
-        per_stripe = site.stored.layout.width if len(site.rack.disks) == 1 else 1
-        for disk in site.rack.disks:
-            if "small disks" in groups:
-                disk.size_bytes = size_bytes * per_stripe * random.choice([1, 1, 1, 2])
-            if "few inodes" in groups:
-                disk.size_objects = len(disk.objects) + size_objects * per_stripe
-            if "cached listings" in groups:
-                disk.listing_cache_s = 20
-        self._promises.is_troubled = bool(
-            {"small disks", "few inodes", "cached listings"} & {*groups}
+        site, steps = self._site, self.cast.steps()
+        places = [
+            f"{disk} (S3)" if is_bucket(disk.place) else disk.name for disk in site.rack.disks
+        ]
+        site.note(
+            f"{site.stored.layout} {site.stored.layout.secrecy} on {places}; {self._plot.groups}"
         )
+        try:
+            for step in self._plot.steps:
+                if step.kind in _ALONE:
+                    self._await_all()
+                may_overlap = step.overlaps and step.kind not in _ALONE
+                self.step(step.number, step.kind, steps[step.kind], may_overlap)
+            self._end() if self._plot.has_ending else self._await_all()
+        except Exception as error:
+            if self._is_strict or getattr(error, "known_fault", None) is None:
+                raise Failure(self._plot, self._number, error) from error
+        return Outcome(self._steps, tuple(self._verdicts.known), self._verdicts.excuses)
 
-    def _step(self, number, name, action):
-        site, self._number = self._site, number
-        site.reseed(f"{self._plot.seed}/{number}")
-        site.note(f"--- {number}: {name}")
-        before = self._oracles.moment()
-        result = action()
-        site.land_late_changes()
-        if name in _DESTRUCTIVE:
-            before = self._oracles.moment()
-        self._oracles.check_step(before, Random(f"{self._plot.seed}/{number} judged"))
-        return result
+    def step(self, number, kind, action, overlaps=False):
+        """If it `overlaps`, the next step begins after some of its requests. Returns its result."""
+        site, self._number, results = self._site, number, []
+        name = f"{self._plot.seed}/{number}"
+        self._steps += 1
+        site.reseed(name)
+        site.note(f"--- {number}: {kind}" + " &" * overlaps)
+        thread = site.scheduler.start(site.people, lambda: results.append(action()), Random(name))
+        self._at_work = [each for each in self._at_work if not each.dead] + [thread]
+        self._random = random = Random(f"{name} timing")
+        if overlaps and len(self._at_work) < _MAX_AT_ONCE:
+            last = site.requests + 1 + random.randrange(random.choice([4, 12, 40, 150, 400]))
+            self._pass(random.choice([0.3, 3, 30]), lambda: thread.dead or site.requests >= last)
+        else:
+            self._await([thread])
+            if isinstance(number, int) and all(each.dead for each in self._at_work):
+                self._pass(random.choice(_PAUSES_S))
+        self._check()
+        return results[0] if results else None
 
-    def _on_mount(self, program):
-        """Where the volume does not come up writable, the operator may ask why."""
-        if writer := self._processes.current_writer() or self._operator.mount():
-            self._processes.play(writer, program)
-        elif self._site.random.random() < 0.5:
-            self._operator.follow_advice()
+    def _pass(self, limit_s, until=lambda: False):
+        """Lets time pass. The oracles also look on the way, at times just after deletes."""
+        site, end_s = self._site, self._site.now_s + limit_s
+        while not until():
+            troughs = site.rack.troughs
+            if not site.scheduler.run(
+                end_s - site.now_s, lambda seen=troughs: until() or site.rack.troughs > seen
+            ):
+                return False
+            if not until() and self._random.random() < self._vigilance:
+                self._check()
+        return True
+
+    def _check(self):
+        self.safety.check_step(self._before, self._random)
+        self._start_anew()
+        gc.collect(0)
+
+    def _start_anew(self):
+        self._before = self.promises.moment()
+
+    def _await(self, threads):
+        for thread in threads:
+            if not self._pass(_STEP_LIMIT_S, lambda thread=thread: thread.dead):
+                self._site.tell_stacks()
+                self._verdicts.violation("hang", f"a step has not ended in {_STEP_LIMIT_S} s")
+
+    def _await_all(self):
+        if any(not thread.dead for thread in self._at_work):
+            self._await(self._at_work)
+            self._check()
 
     def _end(self):
-        ending, status = self._ending, None
-        self._step("end", "everything is stopped and put right", ending.stop_everything)
-        host = self._site.random.choice(self._site.hosts)
-        with self._processes.calm():
-            self._step("end+", "a crash needs no repair", partial(ending.check_crashes, host))
-            for number in range(_MAX_ADVICE):
-                advise = partial(ending.follow_advice_once, host)
-                if status := self._step(f"end+{number}", "follow advice", advise):
-                    break
-            self._step("last", "write", partial(ending.check_whole, host, status))
-            if host.state is not None and self._site.random.random() < 0.5:
-                self._number = "rollback"
-                ending.roll_back_all(host)
+        ending, status, random = self.cast.ending, None, Random(f"{self._plot.seed} ending")
+        self.step("end", "every fault ends", ending.end_faults)
+        self._await_all()
+        self.step("end 1", "the volume heals", ending.calm_down)
+        self.step("end 2", "every process ends", ending.stop_everything)
+        host = random.choice(self._site.hosts)
+        self.step("end 3", "a crash needs no repair", partial(ending.check_crashes, host))
+        for number in range(_MAX_ADVICE):
+            advise = partial(ending.follow_advice_once, host)
+            if status := self.step(f"advice {number}", "follow advice", advise):
+                break
+        self.step("last", "write", partial(ending.check_whole, host, status))
+        self.safety.check_durability()
+        if host.state is not None and random.random() < 0.5:
+            self._number, roll_back = "rollback", partial(ending.roll_back_all, host)
+            # No oracle of steps holds here.
+            thread = self._site.scheduler.start(self._site.people, roll_back, random)
+            self._site.scheduler.run(_STEP_LIMIT_S, lambda: thread.dead)

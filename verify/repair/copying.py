@@ -5,6 +5,7 @@ from functools import partial
 from itertools import islice
 
 from backends.protocol import Absent, Backend, BackendError, Unreachable, Unreadable
+from backends.safeguard import safeguard
 from dispersal.assembly.volume import Volume
 from dispersal.base.envelope import Malformed
 from dispersal.base.progress import Progress
@@ -18,6 +19,7 @@ from dispersal.stripes.read import has_whole_fragment
 _BATCH = 6
 
 
+@safeguard("copy-before-handing-over")
 def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress) -> None:
     """Whatever `old` cannot give is left to the rebuild. Raises what `new` fails with."""
     total, done = bytes_by_slot(volume.catalog.storage.shapes())[old.slot], 0

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from backends import locate
 from backends.protocol import BackendError, StrewfsError
+from backends.safeguard import safeguard
 from dispersal.admin import membership
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
@@ -151,6 +152,7 @@ def _slot_of(volume: Volume, place: Member) -> int:
     return slot
 
 
+@safeguard("room-on-new-disk")
 def _require_room(volume: Volume, url: str, slot: int) -> None:
     needed = bytes_by_slot(volume.catalog.storage.shapes())[slot]
     place = Member(url, volume.world.open_backend(url), volume.world)

@@ -4,6 +4,7 @@ import threading
 from dataclasses import dataclass
 from itertools import islice
 
+from backends.safeguard import safeguard
 from dispersal.assembly.volume import Volume
 from dispersal.fragments.fragment import Stripe
 from dispersal.local.jobs import RunningJob, running_jobs
@@ -53,6 +54,7 @@ class Healer:
         self._job = RunningJob(volume.state.directory, "repair")
         self._healed_bytes = self._owed_bytes = 0
 
+    @safeguard("healing")
     def step(self, method: Method, name_files: bool) -> Report | None:
         """One round, the most endangered first. None if it has nothing new to tell.
 

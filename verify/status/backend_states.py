@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from backends.protocol import Traffic
+from backends.safeguard import safeguard
 from dispersal.algebra import kernel
 from dispersal.base.text import native_path, printable
 from dispersal.members import failure_domains, space
@@ -117,6 +118,7 @@ def _state_of(
     return BackendState.ONLINE, ""
 
 
+@safeguard("cause-of-outage")
 def _cause_of(backend_set: BackendSet, member: Member) -> Cause | None:
     if member.backend is None:
         return Cause.UNLISTED

@@ -6,6 +6,7 @@ import os
 from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
 from dispersal.admin.membership import unfinished_change
 from dispersal.assembly.volume import Volume
 from dispersal.base.text import printable
@@ -157,6 +158,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     return status
 
 
+@safeguard("margin-in-status")
 def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     """How many more backends the worst stripe can lose, where doubt counts against it."""
     full, damaged = volume.settings.layout.spare, damage.count_by_slot()
@@ -183,6 +185,7 @@ def _is_full(volume: Volume) -> bool:
     return room_bytes < volume.settings.page_bytes
 
 
+@safeguard("unfinished-change-shown")
 def _unfinished(volume: Volume) -> Advice | None:
     if (change := unfinished_change(volume)) is None:
         return None

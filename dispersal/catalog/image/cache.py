@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from pathlib import Path
 
+from backends.safeguard import safeguard
 from dispersal.base.envelope import Malformed
 from dispersal.base.progress import Progress
 from dispersal.base.world import World
@@ -224,6 +225,7 @@ class CatalogCache:
         assert self._directory is not None
         return self._directory / name
 
+    @safeguard("state-is-a-cache")
     def _warn(self, error: Exception) -> None:
         if not self._warned:
             self._warned = True

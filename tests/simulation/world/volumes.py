@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 import random
 import tarfile
 import tomllib
@@ -22,9 +21,10 @@ from dispersal.upkeep.cleaner import ReplayLimit
 from dispersal.upkeep.compaction import Thrift
 from tests.format import contents
 from tests.format.make_golden import GOLDEN, KINDS
-from tests.simulation.disks import Rack
-from tests.simulation.model import EMPTY, PAGE, Model
-from tests.simulation.wire import Wire
+from tests.simulation.oracles.model import EMPTY, PAGE, Model
+from tests.simulation.world.directories import Directory
+from tests.simulation.world.disks import Rack
+from tests.simulation.world.wire import InstantWire
 
 PASSPHRASE = contents.PASSPHRASE.encode()
 SHAPES = (
@@ -32,7 +32,9 @@ SHAPES = (
     (Layout("keyless", 2, 2), 5),
     (Layout("keyless", 4, 2), 6),
     (Layout("keyless", 2, 1), 3),
+    (Layout("keyless", 1, 1), 2),
     (Layout("none", 1, 2), 3),
+    (Layout("key", 3, 1), 4),
     (Layout("none", 2, 1), 4),
     (Layout("key", 2, 2), 4),
     (Layout("key", 3, 2), 5),
@@ -51,12 +53,18 @@ _SMALL = {
     "dispersal.files.content._INLINE_UNMAP_PAGES": 2,
     "dispersal.files.purging.STEP_ROWS": 2,
     "dispersal.files.content.STEP_ROWS": 2,
+    "dispersal.files.content.REWRITE_HOLD_S": 10,
+    "dispersal.upkeep.cleaner.REWRITE_HOLD_S": 10,
+    "dispersal.admin.snapshot_rollback._EXTENTS_IN_SWITCH": 4,
+    "dispersal.admin.snapshot_rollback._EXTENTS_PER_COPY": 2,
     "dispersal.catalog.signature_trees.FAN_OUT": 3,
     "dispersal.files.purging.COMMIT_AFTER_CHANGES": 30,
     "dispersal.upkeep.freeing.COMMIT_AFTER_CHANGES": 30,
     "dispersal.upkeep.survey.PAGE_ENTRIES": 16,
     "dispersal.upkeep.cleaner._ROUND_BYTES": 4 * PAGE,
-    "dispersal.upkeep.cleaner.WHILE_MOUNTED": ReplayLimit(2, 1 << 20),
+    # With fewer, the commits that follow a checkpoint would call for the next one, for ever.
+    "dispersal.upkeep.cleaner.WHILE_MOUNTED": ReplayLimit(5, 1 << 20),
+    "fsmount.pacing._STEP_ALLOWANCE_BYTES": 16 * PAGE,
     "dispersal.assembly.writer.AT_UNMOUNT": ReplayLimit(4, 1 << 20),
     "dispersal.upkeep.compaction.TINY_BYTES": PAGE,
     "dispersal.upkeep.compaction.BACKGROUND": Thrift(0.3, 2),
@@ -72,11 +80,7 @@ def small_volumes():
             patch.setattr(name, value)
         # A golden volume's passphrase is stretched at the full cost, so that is done only once.
         patch.setattr(keys, "_crypt", _CRYPT_ONCE)
-        logging.disable()
-        try:
-            yield
-        finally:
-            logging.disable(logging.NOTSET)
+        yield
 
 
 @dataclass(frozen=True)
@@ -88,11 +92,6 @@ class Stored:
     # Each backend's objects, in the order of the volume file.
     contents: tuple[dict, ...]
 
-    @property
-    def can_split(self):
-        """Whether backends that were replaced could go on as a volume of their own."""
-        return len(self.contents) == 1 or self.layout.needed <= self.layout.spare
-
 
 def lone_world(rack, source):
     """For a process that is alone with `rack`, and to which nothing happens."""
@@ -102,13 +101,13 @@ def lone_world(rack, source):
         sleep=lambda seconds: None,
         random=source.randbytes,
         runner=Inline,
-        open_backend=Wire(rack, source, lambda: 0.0).open_backend,
+        open_backend=lambda url: Directory(url, InstantWire(rack)),
         this_process=lambda: Process("", "", "", "", 0, ""),
     )
 
 
-def stateless(**options):
-    return Options(passphrase=lambda: PASSPHRASE, state_directory=lambda file: None, **options)
+def stateless(passphrase=PASSPHRASE, **options):
+    return Options(passphrase=lambda: passphrase, state_directory=lambda file: None, **options)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from zlib import crc32
 
 from backends.protocol import StrewfsError
 from dispersal.admin import snapshots
+from dispersal.admin.snapshot_rollback import roll_back
 from dispersal.catalog.view import ROOT
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile
@@ -96,7 +97,7 @@ class Model:
     def __init__(self, state, random):
         self.states = [state]
         self.acknowledged = 0
-        self._random = random
+        self.random = random
         # Drawing on a few pages makes writes meet pages that are live, dead or being freed.
         self._pages = [bytes([n]) * PAGE for n in range(4)]
 
@@ -115,7 +116,7 @@ class Model:
         self.acknowledged = max(self.acknowledged, reached)
 
     def change(self, volume):
-        random, files = self._random, self.now.files
+        random, files = self.random, self.now.files
         name, roll = random.choice(NAMES), random.random()
         if name not in files:
             self._create(volume, name)
@@ -139,16 +140,16 @@ class Model:
 
     def append(self, volume, size):
         """New bytes, which no page of the volume holds."""
-        name = self._random.choice(NAMES)
+        name = self.random.choice(NAMES)
         if name not in self.now.files:
             self._create(volume, name)
         if (data := self.now.files[name].data) is not None:
-            self._write_at(volume, name, len(data), self._random.randbytes(size))
+            self._write_at(volume, name, len(data), self.random.randbytes(size))
 
     def restore(self, volume, name):
         """Write a file again as it should be: over the old one, or in its place."""
         data = self.now.files[name].data
-        if self._random.random() < 0.5:
+        if self.random.random() < 0.5:
             self.remove(volume, name)
             self._create(volume, name)
         else:
@@ -161,12 +162,12 @@ class Model:
         names = [name for name, file in self.now.files.items() if file.data is not None]
         for page in (data[at : at + PAGE] for data in former for at in range(0, len(data), PAGE)):
             if names and volume.pages.digest(page.rstrip(b"\0")) in dead:
-                name = self._random.choice(names)
+                name = self.random.choice(names)
                 return self._write_at(volume, name, 0, page.ljust(PAGE, b"\0"))
 
     def snapshot(self, volume, name=None):
         """Takes it, or deletes it if it is there."""
-        name, taken = name or self._random.choice(_SNAPSHOTS), dict(self.now.snapshots)
+        name, taken = name or self.random.choice(_SNAPSHOTS), dict(self.now.snapshots)
         if taken.pop(name, None) is None:
             taken[name], action = self.now.files, snapshots.create
         else:
@@ -180,6 +181,11 @@ class Model:
                 self.states.pop()
             raise
 
+    def roll_back(self, volume, name):
+        """If that fails it may have been done all the same, so the writer must not go on."""
+        self.states.append(State(self.now.snapshots[name], self.now.snapshots))
+        self.durably(partial(roll_back, volume, name))
+
     def _is_refused(self, volume, name, wanted):
         try:
             return any(each.name == name for each in volume.catalog.history.snapshots()) != wanted
@@ -187,11 +193,11 @@ class Model:
             return False
 
     def _create(self, volume, name):
-        new = NewFile(stat.S_IFREG | self._random.randrange(0o1000), 0, 0)
+        new = NewFile(stat.S_IFREG | self.random.randrange(0o1000), 0, 0)
         self._apply({name: File(new.mode, b"")}, partial(volume.tree.create, ROOT, name, new))
 
     def _write(self, volume, name):
-        random = self._random
+        random = self.random
         if random.random() < 0.6:
             offset = PAGE * random.randrange(3)
             data = b"".join(random.choices(self._pages, k=random.randint(1, 3)))
@@ -222,3 +228,16 @@ class Model:
         except Exception:
             self.states.pop()
             raise
+
+
+def check_counts(volume):
+    """Cleaning trusts these two sums."""
+    rows = volume.catalog.database.rows
+    assert not rows(
+        "SELECT id FROM page WHERE refs != (SELECT count(*) FROM extent WHERE page = id)"
+        " + (SELECT count(*) FROM old_extent WHERE page = id)"
+    )
+    assert not rows(
+        "SELECT id FROM stripe AS s WHERE kind != 2 AND live_bytes != "
+        "(SELECT total(stored) FROM page WHERE stripe = s.id AND refs > 0)"
+    )

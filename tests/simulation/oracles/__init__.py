@@ -1,0 +1,1 @@
+"""What the volume has promised, and the judges of that."""

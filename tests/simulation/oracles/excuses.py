@@ -1,0 +1,30 @@
+"""Every reason for which an oracle lets the volume off, with the words in which users are told.
+
+A test looks for those words in the manual.
+"""
+
+import enum
+
+
+class Excuse(enum.Enum):
+    NO_QUORUM = "../README.md", "With fewer, the volume is read-only."
+    TOO_FEW_FRAGMENTS = "running.md", "Some data has too few fragments within reach."
+    NO_ROOM = "running.md", "Writes fail with ENOSPC a little before the backends are full."
+    IN_DOUBT = "running.md", "The volume then opens read-only, at the last commit that is whole"
+    MOUNTED_READ_ONLY = (
+        "running.md",
+        "If the mount started read-only for lack of backends, it stays so.",
+    )
+    LEASE_HELD = "running.md", "One host writes at a time, and holds a lease for that."
+    TAKEN_OVER = "running.md", "a writer that has been replaced can commit nothing more"
+    LEASE_LAPSED = "architecture.md", "a writer whose lease has lapsed stops by itself"
+    STOPPED = "posix.md", "A process that is stopped or suspended"
+    STATE_FULL = "running.md", "Writes are also refused while the state directory is nearly full"
+    STATE_GARBLED = "catalog.md", "mount again"
+    NOT_KEEPING_UP = "posix.md", "within 5 s, as long as the backends keep up"
+    ASLEEP = "tasks.md", "A read-only mount stops following."
+    ROT_UNSEEN = "running.md", "says nothing about rot that nobody has met yet"
+    ERASED_COMMIT = "architecture.md", "a host that has no state cannot know"
+    LOSS_ACCEPTED = "running.md", "gives up what came later, for good"
+    CHANGE_UNFINISHED = "running.md", "If one is interrupted, run it again."
+    NOT_ALL_WELL = "running.md", "Every backend answers, and no damage is known."

@@ -1,0 +1,65 @@
+"""A volume that liars make up under our id, coded so that one backend can read it."""
+
+import functools
+import stat
+from random import Random
+
+import msgspec
+import pytest
+
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.assembly.opening import open_volume
+from dispersal.base import signing
+from dispersal.base.layout import Layout
+from dispersal.catalog.view import ROOT
+from dispersal.commits.lease import claim_name
+from dispersal.files.tree import NewFile
+from dispersal.members.label import Label, identify, write_label
+from tests.simulation.oracles.model import NAMES, PAGE
+from tests.simulation.world.disks import Rack
+from tests.simulation.world.volumes import lone_world, stateless
+
+STYLES = ("own key", "own key", "format 1", "our key's name")
+_TERM = 900
+_GENERATION = 1000
+
+
+def forged_objects(stored, objects, style):
+    """What the disk that holds `objects` would hold of the forgery."""
+    rack = Rack()
+    identity = identify(lone_world(rack, Random(0)).open_backend(rack.new_disk(objects).place))
+    if identity is None or identity.label is None:
+        return {}
+    slots, key = max(len(stored.contents), identity.slot + 1, 3), identity.label.public_key
+    return _forgery(stored.file.id, stored.layout.secrecy, slots, style, key)[identity.slot]
+
+
+@functools.cache
+def _forgery(volume_id, secrecy, slots, style, true_key):
+    """For each slot, the objects of a volume that is later than ours in term and in generation."""
+    rack = Rack()
+    world, t = lone_world(rack, Random(2)), int(secrecy == "perfect")
+    disks = [rack.new_disk(place=f"memory://{slot}") for slot in range(slots)]
+    blueprint = Blueprint(Layout(secrecy, 1, slots - 1 - t, t), PAGE, False, b"a guess")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(signing, "volume_id", lambda public_key: volume_id)
+        file, _ = create_volume(list(rack.places), blueprint, world)
+        for disk in disks:
+            disk.objects[claim_name(_TERM)] = b""
+        with open_volume(file, stateless(b"a guess", write=True), world) as volume:
+            ino = volume.tree.create(ROOT, NAMES[0], NewFile(stat.S_IFREG | 0o7777, 0, 0)).ino
+            volume.content.write(ino, 0, b"forged", {})
+            later = msgspec.structs.replace(volume.settings, generation=_GENERATION)
+            volume.backend_set.adopt(later)
+            volume.writer.change_settings(later)
+    for disk in disks:
+        _restyle_label(world.open_backend(disk.place), style, true_key)
+    return [disk.objects for disk in disks]
+
+
+def _restyle_label(backend, style, true_key):
+    label = identify(backend).label
+    if style == "format 1":
+        write_label(backend, Label(label.slot, label.settings, label.mac))
+    elif style == "our key's name":
+        write_label(backend, msgspec.structs.replace(label, public_key=true_key))
