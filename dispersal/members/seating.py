@@ -22,6 +22,7 @@ class Assignment:
     read_only: str = ""
 
 
+@safeguard("replaced-disk-only-read")
 def assign(
     identities: Mapping[str, Identity],
     believed: set[str],
@@ -88,7 +89,6 @@ def is_recorded(settings: Settings, slot: int, url: str) -> bool:
     return any((r.slot, r.place) == (slot, public_place(url)) for r in settings.slot_records)
 
 
-@safeguard("replaced-disk-only-read")
 def _why_read_only(identity: Identity, form: LabelForm) -> str:
     if identity.incarnation is None:
         return UNLABELLED

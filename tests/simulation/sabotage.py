@@ -48,6 +48,11 @@ def _without_grace(true, reaper, grace_s=0):
     return true(reaper, 0)
 
 
+def _seats_all_alike(true, *arguments):
+    assigned, objections = true(*arguments)
+    return {slot: replace(each, read_only="") for slot, each in assigned.items()}, objections
+
+
 def _raises_it(true, cache, error):
     raise error
 
@@ -127,7 +132,11 @@ ALL = {
     "go-on-using-a-replaced-disk": Sabotage(
         "stale files",
         (*_LOSS, "can_lose", "stranger"),
-        {"old-label-retired": _NOTHING, "replaced-disk-only-read": _gives(""), **_NO_LABEL_CHECK},
+        {
+            "old-label-retired": _NOTHING,
+            "replaced-disk-only-read": _seats_all_alike,
+            **_NO_LABEL_CHECK,
+        },
     ),
     "take-a-copy-for-the-original": Sabotage(
         "copies", ("stranger",), {"copy-told-from-original": _gives(True)}

@@ -84,7 +84,7 @@ class Promises:
         self.liars = []
         # Disks that must stay as they are, with their objects.
         self.untouchable = {}
-        # Disks that `replace` has said are no longer used: when it began, and what they had by then.
+        # Disks that `replace` calls no longer used: when it began, and what they had been sent.
         self.retired = {}
         self.onlooker = Onlooker(site, self.passphrase)
         self._moment = None

@@ -1,5 +1,6 @@
 """What follows once all faults have ended: the volume heals, or `status` shows the way forward."""
 
+from fsmount import requests
 from tests.simulation.oracles.model import check_counts, state_of
 from tests.simulation.oracles.onlooker import contents_of
 from tests.simulation.oracles.progress import HEAL_S, SETTLE_S
@@ -23,6 +24,9 @@ class Ending:
     def await_healing(self):
         """A writing mount returns to full redundancy by itself."""
         site, progress, mount = self._site, self._progress, self._mounts.current_writer()
+        if mount and site.destroyed_s >= mount.process.started_s:
+            # What has vanished in silence, a mount finds within a day, or when `status` is run.
+            self._commands.request(mount.process.host, requests.Status(True), may_fail)
         site.sleep(0.001)
         began, wait_s = self._promises.moment(), SETTLE_S + 1
         while mount in self._mounts.all() and site.now_s < began.time_s + HEAL_S:
