@@ -44,7 +44,7 @@ class BackendSet:
         self.world = world
         # Guards all below. Never held while a backend is asked.
         self._lock = world.lock()
-        self._places = {url: Member(url, world.open_backend(url), world) for url in urls}
+        self._places = {url: self._open_place(url) for url in urls}
         self._identities: dict[str, Identity] = {}
         # What each member's backend is tied to: a label's prefix, or why it is only read.
         self._ties: dict[Member, str] = {}
@@ -220,7 +220,7 @@ class BackendSet:
 
         Returns it in the label's slot, whether or not the settings give it that yet.
         """
-        place = self._places.get(url) or Member(url, self.world.open_backend(url), self.world)
+        place = self._places.get(url) or self._open_place(url)
         answers = self.ask([place], partial(_claim_place, label), 1)
         for error in answers.errors.values():
             raise StrewfsError(f"cannot label {url}: {error}")
@@ -357,6 +357,16 @@ class BackendSet:
 
     def signed_count(self) -> int:
         return sum(url in self._believed() for url in self.urls) if self.anchor.knows_key else 0
+
+    def _open_place(self, url: str) -> Member:
+        place = Member(url, self.world.open_backend(url), self.world)
+        place.report_late_failures(partial(self._failed_late, url))
+        return place
+
+    def _failed_late(self, url: str, error: BackendError) -> None:
+        for member in self.online():
+            if member.url == url:
+                self.failed(member, error)
 
     def _identify(self, urls: Sequence[str], enough: int) -> None:
         places = [place for url in urls if (place := self._places.get(url))]

@@ -41,6 +41,7 @@ class _Line:
     measured_at: float = 0.0
     asleep: bool = False
     spun_up_at: float = 0.0
+    on_late_failure: Callable[[Unreachable], None] = lambda error: None
 
 
 class Member:
@@ -150,9 +151,17 @@ class Member:
 
     def gave_up_on(self, call: Future[Any]) -> None:
         if not call.cancel():
-            overdue = self._line.overdue
-            overdue.setdefault(call, self.world.monotonic())
-            call.add_done_callback(lambda call: overdue.pop(call, None))
+            self._line.overdue.setdefault(call, self.world.monotonic())
+            call.add_done_callback(self._answered_late)
+
+    def report_late_failures(self, report: Callable[[Unreachable], None]) -> None:
+        """Of calls to this place that we gave up on. Else it would pass for having caught up."""
+        self._line.on_late_failure = report
+
+    def _answered_late(self, call: Future[Any]) -> None:
+        if isinstance(error := call.exception(), Unreachable):
+            self._line.on_late_failure(error)
+        self._line.overdue.pop(call, None)
 
     def await_overdue(self) -> None:
         """Give a backend that cannot be done without some more time, once."""

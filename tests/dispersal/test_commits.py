@@ -2,15 +2,17 @@
 
 import errno
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
+from backends.protocol import Unreachable
 from dispersal.base.layout import Layout
 from dispersal.base.world import Threads
 from dispersal.catalog.view import ROOT
 from dispersal.commits.admission import Refused
 from dispersal.commits.quorum import Sighting, acknowledged_floor, first_in_doubt
+from dispersal.fragments.fragment import fragment_name
 from dispersal.members import member
 from dispersal.stripes import read, write
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
@@ -293,3 +295,48 @@ def test_a_commit_whose_record_landed_without_its_pages_is_not_adopted():
         del cluster.backends[stripe.placement[index]].objects[stripe.name(index)]
     with cluster.open(write=True, take_over=True) as volume:
         assert volume.catalog.live.lookup(ROOT, b"f") is None
+
+
+def test_a_commit_that_an_earlier_attempt_left_cut_short_is_written_again():
+    cluster = Cluster(Layout("keyless", 1, 1))
+    backend, put = cluster.backends[0], cluster.backends[0].put
+
+    def tear(name, parts, **options):
+        if name.startswith("commits/"):
+            backend.objects[name] = b"".join(parts)[:100]
+            raise Unreachable("the power has failed")
+        put(name, parts, **options)
+
+    with cluster.open(write=True) as volume:
+        write_file(volume, "f", b"kept")
+        backend.put = tear
+        with pytest.raises(Refused):
+            volume.sync()
+        backend.put = put
+        volume.sync()
+    cluster.backends[1].offline = True
+    with cluster.open() as volume:
+        assert read_file(volume, "f") == b"kept"
+
+
+def test_other_bytes_under_the_name_of_a_commit_are_not_written_over():
+    cluster = Cluster(Layout("keyless", 1, 1))
+    volume = cluster.open(write=True)
+    next_id = volume.catalog.position.commit_id + 1
+    names = [fragment_name(next_id, index, is_commit=True) for index in (0, 1)]
+    cluster.backends[0].objects.update(dict.fromkeys(names, b"another's"))
+    write_file(volume, "f", b"ours")
+    with pytest.raises(Refused):
+        volume.sync()
+    assert [cluster.backends[0].objects[name] for name in names] == [b"another's"] * 2
+    volume.abandon()
+
+
+def test_a_backend_that_fails_after_we_stopped_waiting_is_offline():
+    with Cluster().open() as volume:
+        late, call = volume.backend_set.members[0], Future()
+        call.set_running_or_notify_cancel()
+        late.gave_up_on(call)
+        assert late.lagging and late.online
+        call.set_exception(Unreachable("it has tried eight times"))
+        assert not late.lagging and late.fault == "it has tried eight times"
