@@ -21,6 +21,7 @@ from dispersal.local import pinned_key
 from dispersal.local.state import LocalState, Seen
 from dispersal.local.volume_file import VolumeFile
 from dispersal.local.writer_lock import WriterLock
+from dispersal.members import space
 from dispersal.members.backend_set import MEND_ACCESS, BackendSet, TooFewBackends
 from dispersal.members.damage import Damage
 from dispersal.members.member import Member
@@ -249,6 +250,8 @@ def _take_office(volume: Volume, route: Route, replace_head: bool, lost_some: bo
         catalog.skip_ids(_IDS_OF_LOST_FILES)
     migration.make_key(backend_set, catalog, volume.world)
     if image is not None:
+        # In a pool, its stripes must go where there is room.
+        space.measure(backend_set)
         writer.replace_head(image, distrust=route.fell_back)
     for ino in catalog.edits.orphans():
         volume.tree.release(ino)

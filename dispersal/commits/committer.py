@@ -255,7 +255,11 @@ class Committer:
     def _store(self, keyed: KeyedStripe, parts: list[bytes]) -> None:
         upload = Upload(self._backend_set, keyed, parts, self._world)
         if not upload.send(data_quorum(upload)):
-            raise self._stall(upload)
+            if len(self._backend_set.writable()) < self._backend_set.settings.quorum:
+                raise self._stall(upload)
+            # In a pool, commits can go on without the backends that this stripe was meant for.
+            faults = self._backend_set.describe_faults() or "an answer"
+            raise Refused(errno.EIO, f"a checkpoint was not stored. Missing: {faults}. Try again")
         self._packer.delivered(upload)
 
     def _notice_takeover(self, errors: list[BackendError]) -> None:

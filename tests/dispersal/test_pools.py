@@ -1,7 +1,10 @@
 """Where a pool puts its stripes, and how it finds its work without reading every row."""
 
+from functools import partial
+
 import pytest
 
+from backends.protocol import Full
 from dispersal.admin import membership
 from dispersal.admin.rebalancing import fair_shares, rebalance
 from dispersal.base.layout import Layout
@@ -9,6 +12,7 @@ from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.shapes import bytes_by_slot, totals
 from dispersal.catalog.storage import Kind
 from dispersal.catalog.view import ROOT
+from dispersal.commits.admission import Refused
 from dispersal.members import failure_domains
 from dispersal.upkeep import survey
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
@@ -102,3 +106,34 @@ def test_a_survey_in_small_pages_finds_exactly_what_is_missing_and_left_over(mon
         assert [each.entry.name for each in orphans] == [leftover]
         found = [s.name(i) for s in volume.damage.stripes() for i in volume.damage.of(s.id)]
         assert sorted(found) == names[::5]
+
+
+def test_a_pool_with_two_full_disks_opens_after_a_crash():
+    cluster = Cluster(Layout("keyless", 2, 2), 5)
+    crashed = cluster.open(write=True)
+    cluster.backends[4].offline = True
+    fill(crashed)
+    crashed.abandon()
+    cluster.backends[4].offline = False
+    for backend in cluster.backends[:2]:
+        backend.capacity_bytes = sum(map(len, backend.objects.values())) + 700
+    with cluster.open(write=True, take_over=True) as volume:
+        assert volume.writer is not None and read_file(volume, "file0") == FILES["file0"]
+
+
+def test_a_checkpoint_that_fails_does_not_stop_a_pool_that_can_commit():
+    cluster = Cluster(Layout("keyless", 2, 2), 5)
+
+    def without_stripes(put, name, parts, **options):
+        if name.startswith("stripes/"):
+            raise Full("over its quota")
+        put(name, parts, **options)
+
+    with cluster.open(write=True) as volume:
+        for backend in cluster.backends[:2]:
+            backend.put = partial(without_stripes, backend.put)
+        with pytest.raises(Refused, match="over its quota"):
+            for _ in range(5):
+                volume.writer.revive()
+                volume.writer.rewrite_checkpoints()
+        write_file(volume, "after", b"")
