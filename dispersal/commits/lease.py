@@ -109,7 +109,27 @@ def live_holder(
     backend_set: BackendSet, marks: dict[Member, list[Mark]], world: World, hazard: str = ""
 ) -> Claim | None:
     """The newest claim, unless it was released, has run out or its process is known to be dead."""
-    term = newest_term(backend_set, marks)
+    return _holder_of(backend_set, marks, newest_term(backend_set, marks), world, hazard)
+
+
+@safeguard("rival-behind-a-cache")
+def _contested_term(
+    backend_set: BackendSet, marks: dict[Member, list[Mark]], floor: int, world: World, hazard: str
+) -> int | None:
+    """That of a claim which may be on its way to a quorum, and which a later one would not fence.
+
+    Of two claims to one term only one gets a quorum. A backend that invents one stops nobody.
+    """
+    term = max((mark.term for each in marks.values() for mark in each), default=0)
+    if term <= max(floor, newest_term(backend_set, marks)):
+        return None
+    claim = _holder_of(backend_set, marks, term, world, hazard)
+    return term if claim and (hazard or claim.caching_hazard) else None
+
+
+def _holder_of(
+    backend_set: BackendSet, marks: dict[Member, list[Mark]], term: int, world: World, hazard: str
+) -> Claim | None:
     newest = [mark for each in marks.values() for mark in each if mark.term == term]
     if not newest or any(mark.is_release for mark in newest):
         return None
@@ -151,7 +171,7 @@ def next_term(terms_by_backend: list[list[int]], floor: int) -> int:
 
 
 class Lease:
-    """Claims a term above every credible one in `marks` and above that of commit `newest_id`."""
+    """Claims a term above that of commit `newest_id` and each that may have had a quorum."""
 
     def __init__(
         self,
@@ -164,7 +184,9 @@ class Lease:
         self._backend_set = backend_set
         self._world = world
         terms = [[mark.term for mark in each] for each in marks.values()]
-        self.term = next_term(terms, term_of(newest_id))
+        floor = term_of(newest_id)
+        contested = _contested_term(backend_set, marks, floor, world, hazard)
+        self.term = min(next_term(terms, floor), contested or MAX_TERM)
         # Goes into the catalog and this host's memory of commits. No backend sees it.
         self.nonce = world.random(16)
         self.claim = claim = Claim(world.this_process(), self._expiry(), world.random(16), hazard)

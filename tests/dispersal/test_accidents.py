@@ -396,3 +396,23 @@ def test_an_old_catalog_is_not_freed_on_notes_that_another_process_has_repaired_
         volume.writer.rewrite_checkpoints()
         volume.writer.collect()
         assert old and all(volume.catalog.storage.has_stripe(stripe.id) for stripe in old)
+
+
+@pytest.mark.parametrize("whose", ["holder", "challenger", "nobody"])
+def test_with_cached_listings_a_claim_on_its_way_is_contested_and_not_outbid(whose):
+    """Its holder would not see a later one. And as it may be a lie, it must stop nobody."""
+    cluster = filled()
+    hazard = "sshfs caches listings; mount with -o dir_cache=no"
+    cluster.backends[0].hazard = hazard * (whose == "holder")
+    before = [dict(backend.objects) for backend in cluster.backends]
+    holder = cluster.open(write=True)
+    claim = f"leases/{holder.writer.term:08x}"
+    before[0][claim] = cluster.backends[0].objects[claim]
+    for backend, objects in zip(cluster.backends, before, strict=True):
+        backend.objects = objects
+    cluster.backends[0].hazard = hazard * (whose == "challenger")
+    with cluster.open(write=True) as challenger:
+        assert challenger.writer.term == holder.writer.term + (whose == "nobody")
+        write_file(challenger, "later", b"written")
+        challenger.sync()
+    holder.abandon()
