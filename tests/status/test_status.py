@@ -251,3 +251,34 @@ def test_a_full_state_directory_is_not_blamed_on_the_backends(cluster, monkeypat
         status = health.of_mount(volume)
     command = command_for(advise(status), status, "v")
     assert status.is_full and "making room on the disk of" in command and "gc" not in command
+
+
+def test_a_backend_with_an_old_label_cannot_be_the_one_that_is_left():
+    """Its label would still ask for the two backends of the earlier code."""
+    cluster = filled(Cluster(Layout("keyless", 2, 1)))
+    stale = cluster.backends[0]
+    labels = {name: data for name, data in stale.objects.items() if name.startswith("labels/")}
+    with cluster.open(write=True) as volume:
+        membership.reshape(volume, 1, 2, no_progress)
+    assert look(cluster).can_lose == 2
+    drop(stale, "labels/")
+    stale.objects |= labels
+    assert verdict(look(cluster)) == (State.DEGRADED, 1, Action.REPAIR)
+
+
+def test_what_a_writer_stores_during_the_look_is_listed_too(cluster):
+    crashed = cluster.open(write=True)
+    cluster.backends[0].offline = True
+    write_file(crashed, "small", b"acknowledged")
+    crashed.sync()
+    crashed.abandon()
+    cluster.backends[0].offline = False
+
+    def replace_the_head_without_a_disk(seconds):
+        cluster.backends[1].offline = True
+        cluster.open(write=True, take_over=True).abandon()
+        cluster.backends[1].offline = False
+
+    world = replace(cluster.world, sleep=replace_the_head_without_a_disk)
+    status = status_of(cluster.file, cluster.options, world)
+    assert (status.state, status.can_lose) == (State.DEGRADED, 1)

@@ -99,13 +99,19 @@ def _list_beside_writer(volume: Volume, may_be_writing: bool) -> tuple[Damage, b
         survey = Survey(volume.catalog, reader, online, deadline_s=_LISTING_DEADLINE_S)
         return reader.damage, survey.quickly()
 
+    def catch_up() -> None:
+        with contextlib.suppress(StrewfsError):
+            volume.refresh()
+
     lacking, is_whole = look()
     if may_be_writing and lacking.stripes():
         volume.world.sleep(_SECOND_LOOK_S)
+        # What has taken the place of a freed stripe must be listed too, as it may lack as much.
+        catch_up()
         lacking, is_whole = look()
-        with contextlib.suppress(StrewfsError):
-            volume.refresh()
-        lacking.keep_only(volume.catalog.storage.has_stripe)
+        if lacking.stripes():
+            catch_up()
+            lacking.keep_only(volume.catalog.storage.has_stripe)
     return lacking, is_whole
 
 
@@ -172,6 +178,10 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     bound = 0 if has_failed_read else max(0, full - unsure) if has_unlisted else full
     # One that shows a forged label may also list what it does not hold.
     forgers = sum(member.label_fault == NOT_AUTHENTIC for member in volume.backend_set.online())
+    # It takes a present label to open the volume, so one of those has to be left.
+    labelled = sum(not member.label_fault for member in volume.backend_set.online())
+    if not volume.settings.single_provider:
+        bound = min(bound, max(0, labelled - 1))
     spare = min([bound, *margins])
     return min(spare, max(0, spare - forgers))
 
