@@ -50,6 +50,7 @@ def _parse():
     add("--jobs", type=int, default=len(os.sched_getaffinity(0)), help="default: one per core")
     add("--replay", type=int, metavar="SEED", help="tell this story step by step")
     flag("--shorten", help="with --replay: only the steps that its failure needs")
+    flag("--requests", help="with --replay: also each put and delete")
     flag("--strict", help="count a known fault as a failure")
     add("--sabotage", choices=sabotage.ALL, metavar="NAME", help="take this safeguard out first")
     flag("--reach", help="then list the branches that no story has reached")
@@ -59,8 +60,8 @@ def _parse():
         parser.error("--jobs must be at least 1")
     if (arguments.count is not None and arguments.count < 1) or not (arguments.minutes or 1) > 0:
         parser.error("COUNT and --minutes must be above 0")
-    if arguments.shorten and arguments.replay is None:
-        parser.error("--shorten goes with --replay SEED")
+    if (arguments.shorten or arguments.requests) and arguments.replay is None:
+        parser.error("--shorten and --requests go with --replay SEED")
     return arguments
 
 
@@ -70,7 +71,7 @@ def _replay(arguments):
         if arguments.shorten and search.failure_of(plot, is_strict=is_strict):
             plot = search.shorten(plot, is_strict=is_strict)
         try:
-            outcome = run(plot, lambda text: print(text), is_strict=is_strict)
+            outcome = run(plot, print, is_strict=is_strict, tells_requests=arguments.requests)
         except Failure as failure:
             if not hasattr(failure.__cause__, "oracle"):
                 traceback.print_exception(failure.__cause__)

@@ -142,6 +142,9 @@ ALL = {
         "copies", ("stranger",), {"copy-told-from-original": _gives(True)}
     ),
     "trust-cached-listings": Sabotage("cached listings", _LOSS, {"caching-hazard": _gives("")}),
+    "outbid-a-rival-behind-a-cache": Sabotage(
+        "rivals", (*_LOSS, "refusal"), {"rival-behind-a-cache": _NOTHING}
+    ),
     # Redundancy.
     "free-the-catalog-while-degraded": Sabotage(
         "degraded cleaning",

@@ -9,7 +9,7 @@ from random import Random
 from tests.simulation.oracles.progress import Progress
 from tests.simulation.oracles.promises import Promises
 from tests.simulation.oracles.safety import Safety
-from tests.simulation.oracles.verdicts import Verdicts
+from tests.simulation.oracles.verdicts import Verdicts, Violation
 from tests.simulation.steps.cast import Cast
 from tests.simulation.world.disks import is_bucket
 from tests.simulation.world.site import Setting, open_site
@@ -48,11 +48,11 @@ class Outcome:
     excuses: Counter
 
 
-def run(plot, on_note=None, *, is_strict=False):
+def run(plot, on_note=None, *, is_strict=False, tells_requests=False):
     """Needs `small_volumes`. Raises Failure, and if it `is_strict`, also for a known fault."""
     random = Random(f"{plot.seed} setting")
     stored = new_volume(*random.choice(plot.shapes), random.random() < 0.3)
-    if random.random() < _RELEASED_SHARE and plot.shapes == SHAPES:
+    if "format 1" in plot.groups or (random.random() < _RELEASED_SHARE and plot.shapes == SHAPES):
         stored = released_volume(random.choice(_RELEASED_KINDS))
     setting = Setting(
         keeps_state="state" in plot.groups or random.random() < 0.3,
@@ -60,6 +60,7 @@ def run(plot, on_note=None, *, is_strict=False):
         preemption=random.choice([0.002, 0.02, 0.1]),
     )
     with open_site(stored, setting, random, on_note) as site:
+        site.tells_requests = tells_requests
         _size_disks(site, plot.groups, random)
         return Story(plot, site, is_strict).tell()
 
@@ -73,7 +74,9 @@ def _size_disks(site, groups, random):
                 [1, 1, 2, 4]
             )
         if "unequal disks" in groups:
-            disk.size_bytes = disk.used_bytes + random.choice([120_000, 1_200_000])
+            disk.size_bytes = disk.used_bytes + 240_000 // min(
+                2, site.stored.layout.k
+            ) * random.choice([1, 10])
         if "few inodes" in groups:
             disk.size_objects = len(disk.objects) + size_objects * per_stripe
         if "cached listings" in groups:
@@ -110,7 +113,9 @@ class Story:
                 self.step(step.number, step.kind, steps[step.kind], may_overlap)
             self._end() if self._plot.has_ending else self._await_all()
         except Exception as error:
-            if self._is_strict or getattr(error, "known_fault", None) is None:
+            if not isinstance(error, Violation):
+                error.known_fault = self._verdicts.explaining("traceback")
+            if self._is_strict or error.known_fault is None:
                 raise Failure(self._plot, self._number, error) from error
         return Outcome(self._steps, tuple(self._verdicts.known), self._verdicts.excuses)
 

@@ -58,6 +58,13 @@ THEMES = {
         {"save": 4, "hang": 3, "read": 2, "export": 1, "status": 1, "gc": 1},
         _steps("pour, unmount, sync, hang, read"),
     ),
+    "slow buckets": Theme(
+        {"pour": 1, "status": 4},
+        _steps("save, slow, pour &, pause &, status"),
+        bucket_shares=(1,),
+        overlaps=(0.6,),
+        length=8,
+    ),
     "slow backends": Theme(
         {"save": 3, "pour": 1, "status": 4, "read": 1},
         _steps("save, slow, pour &, status"),
@@ -88,6 +95,14 @@ THEMES = {
         groups=("cached listings",),
         bucket_shares=_DISKS,
     ),
+    "rivals": Theme(
+        {"race": 3, "unmount": 3, "save": 1},
+        ("race",),
+        ("cached listings",),
+        bucket_shares=_DISKS,
+        overlaps=(0,),
+        length=8,
+    ),
     "lost state": Theme(
         {"save": 4, "delete state": 2, "put state back": 1, "export": 3, "gc": 3}, groups=("state",)
     ),
@@ -105,6 +120,69 @@ THEMES = {
         _steps("save, save, save, save, save, unplug, gc"),
         shapes=_SPARING,
         overlaps=(0,),
+    ),
+    "dying buckets": Theme(
+        {"status": 3, "unplug": 2, "plug": 2, "idle": 1},
+        _steps("save, unplug &, status, plug, pause"),
+        bucket_shares=(1,),
+        length=8,
+    ),
+    "two replacements": Theme(
+        {"replace": 1},
+        _steps("replace at A, replace at B, replace at A, replace at B"),
+        shapes=_shapes("keyless 2+2 on 4", "keyless 1+1 on 2"),
+        length=4,
+    ),
+    "racing replacements": Theme(
+        {"replace": 3, "remove": 1, "save": 2},
+        _steps("pour, replace &, replace &, remove"),
+        shapes=_POOLS,
+        overlaps=(0.7,),
+        length=6,
+    ),
+    "disturbed removal": Theme(
+        {"save": 1},
+        _steps("save, remove &, unplug &, save &, plug"),
+        ("vigilance",),
+        _shapes("keyless 2+2 on 5"),
+        _DISKS,
+        length=4,
+    ),
+    "early liars": Theme(
+        {"lie": 2, "unplug": 1, "unmount": 2, "save": 3},
+        _steps("unplug, unplug, forge, save, follow advice, stop lying, save"),
+        ("liars", "format 1"),
+        length=8,
+    ),
+    "disks filled up": Theme(
+        {"change": 3, "discard": 2, "sync": 3, "flood": 1, "recover": 1},
+        _steps("save, fill, fill, fill, save, discard, sync"),
+        shapes=_NARROW + _POOLS,
+        length=12,
+    ),
+    "floods": Theme(
+        {"flood": 3, "ail": 2, "recover": 1, "hang": 1, "follow": 2, "gc": 1},
+        groups=("state",),
+        length=10,
+    ),
+    "rotten state": Theme(
+        {"save": 3, "rot state": 3, "unmount": 3, "follow": 2, "export": 1},
+        _steps("pour, gc, unmount, rot state, save, read"),
+        ("state",),
+    ),
+    "second thoughts": Theme(
+        {
+            "remove": 2,
+            "keep": 3,
+            "replace": 1,
+            "replace again": 2,
+            "interrupt": 3,
+            "save": 1,
+            "plan": 1,
+        },
+        _steps("pour, remove &, interrupt, keep"),
+        shapes=_POOLS,
+        overlaps=(0.7,),
     ),
     "moving buckets": Theme(
         {"save": 5, "swap": 2, "foreign": 1, "unmount": 1, "repair": 1},

@@ -20,11 +20,17 @@ class Excuse(enum.Enum):
     LEASE_LAPSED = "architecture.md", "a writer whose lease has lapsed stops by itself"
     STOPPED = "posix.md", "A process that is stopped or suspended"
     STATE_FULL = "running.md", "Writes are also refused while the state directory is nearly full"
-    STATE_GARBLED = "catalog.md", "mount again"
+    STATE_GARBLED = "catalog.md", "asks to be mounted again, which rebuilds the catalog"
     NOT_KEEPING_UP = "posix.md", "within 5 s, as long as the backends keep up"
-    ASLEEP = "tasks.md", "A read-only mount stops following."
+    ASLEEP = "tasks.md", "It then makes no request to any backend"
+    LABEL_LOST = (
+        "running.md",
+        "a backend is `damaged` | Run `strewfs verify work --level full --repair`",
+    )
+    BEING_REMOVED = "running.md", "A backend that is being removed takes no new data"
+    LOSS_UNSEEN = "architecture.md", "So a loss that nobody has met yet is not counted"
+    REPAIRED_ONCE_FREED = "architecture.md", "What a repair adds to it in between goes with it."
     ROT_UNSEEN = "running.md", "says nothing about rot that nobody has met yet"
     ERASED_COMMIT = "architecture.md", "a host that has no state cannot know"
-    LOSS_ACCEPTED = "running.md", "gives up what came later, for good"
     CHANGE_UNFINISHED = "running.md", "If one is interrupted, run it again."
     NOT_ALL_WELL = "running.md", "Every backend answers, and no damage is known."

@@ -10,18 +10,28 @@ from dataclasses import dataclass
 
 
 class Hazard(enum.Enum):
-    """What the steps and oracles note when it happens."""
-
+    # Two commands that change members, code or passphrase were at work at once.
     CHANGES_OVERLAP = enum.auto()
+    # One of them was `replace`, or `replace` wrote without a lease while a writer was at work.
+    REPLACE_RACES = enum.auto()
+    # An accident struck in the middle of `remove`.
+    REMOVAL_DISTURBED = enum.auto()
+    # The volume is refused as split.
+    SPLIT = enum.auto()
+    # A disk with an old copy of the volume was named as a new one, and written to.
     USED_SPARE = enum.auto()
+    # A backend was replaced by itself under another name.
     SECOND_NAME = enum.auto()
-    STALE_REPLACE = enum.auto()
-    BORROWED_SLOT = enum.auto()
+    # A process has found another store at a bucket's URL than it first met there.
     BUCKET_MOVED = enum.auto()
+    # A liar was sent labels or fragments of two slots.
+    BORROWED_SLOT = enum.auto()
+    # Backends lied while a host did not yet know the key of a volume of format 1.
     UNSIGNED = enum.auto()
-    LIAR = enum.auto()
+    # These four bear only on the violation during which they hold.
     FULL_MEMBER = enum.auto()
     SLOW_MEMBER = enum.auto()
+    # `status` lists damage that the disks no longer have.
     MENDED_DAMAGE = enum.auto()
     OUTAGE_WHEN_DUE = enum.auto()
 
@@ -37,19 +47,27 @@ class KnownFault:
 
 
 _LOSS = ("durability", "margin", "rollback", "fork", "can_lose", "stale", "fence")
-_STUCK = ("way forward", "unfinished")
+_STUCK = ("refusal", "healing", "way forward", "unfinished")
 
 ALL = {
-    "change-undone": KnownFault(Hazard.CHANGES_OVERLAP, ("change", *_STUCK), "changes at once"),
+    "change-undone": KnownFault(Hazard.CHANGES_OVERLAP, ("change",), "changes at once"),
+    "split-volume": KnownFault(Hazard.SPLIT, _LOSS, "two replacements"),
+    "replace-races": KnownFault(
+        Hazard.REPLACE_RACES, (*_LOSS, *_STUCK, "traceback"), "racing replacements"
+    ),
+    "removed-too-early": KnownFault(Hazard.REMOVAL_DISTURBED, ("margin",), "disturbed removal"),
     "used-spare-taken": KnownFault(Hazard.USED_SPARE, (*_LOSS, "forgery"), "used spares"),
     "one-store-erased": KnownFault(Hazard.SECOND_NAME, (*_LOSS, "stranger"), "two names"),
     "moved-bucket-written-to": KnownFault(
-        Hazard.BUCKET_MOVED, (*_LOSS, "stranger", "read"), "moving buckets"
+        Hazard.BUCKET_MOVED, (*_LOSS, *_STUCK, "stranger", "read", "alarm"), "moving buckets"
     ),
-    "borrowed-slot": KnownFault(Hazard.BORROWED_SLOT, ("secrecy", *_LOSS), "posers"),
+    "borrowed-slot": KnownFault(Hazard.BORROWED_SLOT, ("secrecy", *_LOSS, *_STUCK), "posers"),
+    "liar-in-a-migration": KnownFault(
+        Hazard.UNSIGNED, (*_LOSS, *_STUCK, "forgery", "secrecy"), "early liars"
+    ),
     "accepted-without-parity": KnownFault(Hazard.FULL_MEMBER, ("parity",), "unequal disks", True),
     "slow-taken-for-dead": KnownFault(
-        Hazard.SLOW_MEMBER, ("understated", "alarm", "parity"), "slow backends", True
+        Hazard.SLOW_MEMBER, ("understated", "alarm", "parity", "refusal"), "slow buckets", True
     ),
     "mended-damage-returns": KnownFault(Hazard.MENDED_DAMAGE, ("understated",), "rot", True),
     "snapshot-missed": KnownFault(Hazard.OUTAGE_WHEN_DUE, ("snapshot",), "schedules", True),

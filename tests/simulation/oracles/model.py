@@ -1,6 +1,5 @@
 """What a volume should hold, and random changes that are made to both."""
 
-import errno
 import stat
 from functools import partial
 from typing import NamedTuple
@@ -61,14 +60,17 @@ EMPTY = State({}, {})
 
 def state_of(volume, *, with_data=True):
     """Reads every byte under the names that the model uses, or only the catalog."""
-    position = volume.catalog.position
-    try:
-        return _state_of(volume, with_data)
-    except OSError as error:
-        # A failed read makes a reader catch up, and the file may be gone from the later state.
-        if error.errno != errno.ESTALE or position == volume.catalog.position:
-            raise
-        return state_of(volume, with_data=with_data)
+    while True:
+        # A reader may catch up with the writer meanwhile, and then has seen parts of two states.
+        position, error = volume.catalog.position, None
+        try:
+            state = _state_of(volume, with_data)
+        except Exception as caught:
+            error = caught
+        if volume.writer is not None or position == volume.catalog.position:
+            if error is not None:
+                raise error
+            return state
 
 
 def _state_of(volume, with_data):

@@ -4,6 +4,7 @@ The oracles know the volume's insides only through this file and the model.
 """
 
 import contextlib
+import math
 import random
 from dataclasses import dataclass, replace
 
@@ -38,6 +39,8 @@ class Census:
     layout: Layout
     # For each slot its disk, or None if that has died.
     by_slot: dict
+    # The disks that are being emptied.
+    leaving: list
     # Each fragment that is missing or spoilt, as its stripe, its disk and its bytes or None.
     lacking: tuple
     head_id: int
@@ -146,6 +149,7 @@ def _census_of(volume, disks, contents):
     return Census(
         volume.settings.layout,
         holders,
+        [holders[each.slot] for each in volume.settings.slot_records if each.draining],
         tuple(lacking),
         catalog.position.commit_id,
         tuple(each.created_s for each in catalog.history.snapshots()),
@@ -186,9 +190,21 @@ def without(contents, lost):
     return {disk: objects for disk, objects in contents.items() if disk not in lost}
 
 
+def without_commits_repaired(contents, since_s):
+    return {
+        disk: {n: each[n] for n in each if disk.late_commits_s.get(n, -math.inf) < since_s}
+        for disk, each in contents.items()
+    }
+
+
 def without_rot(contents):
     """As they seem to whoever has not read them."""
     return {
         disk: {n: data.original if isinstance(data, Rotten) else data for n, data in each.items()}
         for disk, each in contents.items()
     }
+
+
+def without_silent_loss(contents):
+    """As they seem to whoever has neither read nor listed them."""
+    return {disk: disk.vanished | objects for disk, objects in without_rot(contents).items()}

@@ -5,8 +5,11 @@ Each is given a process, and the moment at which it began what is being judged.
 
 import errno
 
+from backends.binding import is_label
 from dispersal.commits.admission import Refused
 from dispersal.commits.lease import CACHE_S, LEASE_S, Busy
+from dispersal.upkeep.cleaner import NoRoom
+from dispersal.upkeep.mover import NotMoved
 from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.known_faults import Hazard
 from tests.simulation.oracles.onlooker import contents_of, has_later_claim
@@ -35,6 +38,8 @@ class Progress:
     def refused_write(self, process, began, error):
         """A change, an fsync, a snapshot or `gc`: while a quorum is sound and has room."""
         excuse = self.why_not_write(process, began, error)
+        if isinstance(error, NotMoved | NoRoom):
+            excuse = excuse or self._why_not_well(process, began)
         # Opening reads the catalog, and a write may read the rest of its page.
         if not isinstance(error, Refused) or process.model is None:
             excuse = excuse or self._why_not_read(process, began)
@@ -74,7 +79,9 @@ class Progress:
     def check_promptness(self, process, began, seen):
         """A read does not wait for a backend that it can do without."""
         if self._site.now_s - began.time_s > READ_S:
-            excuse = self._why_not_host(process, began) or self._why_not_read(process, began)
+            excuse = self._why_not_host(process, began)
+            if not all(sight.state == seen for sight in self._sights_of_sound(process, began)):
+                excuse = Excuse.TOO_FEW_FRAGMENTS
             since_s, disks = self._since_s(process, began), self._rack.disks
             if any(disk.was_slow(since_s, or_hung=False) for disk in disks):
                 excuse = Excuse.NOT_KEEPING_UP
@@ -108,6 +115,8 @@ class Progress:
     def check_parity(self, process, began):
         """After an fsync. While every backend answers, all that is accepted gets its parity."""
         now, since_s = self._promises.moment(), self._since_s(process, began)
+        # While it sleeps it takes no backend back.
+        since_s = process.started_s if process.sleep_s else since_s
         old, spare = holdings(began.contents.values()), self._promises.spare
         held = holdings(now.contents.values()).items()
         if not any(key not in old and count < needed + spare for key, (count, needed) in held):
@@ -161,6 +170,10 @@ class Progress:
             return Excuse.NOT_ALL_WELL
         if census.is_changing or self._promises.has_changed_since(began.time_s):
             return Excuse.CHANGE_UNFINISHED
+        if process.sleep_s:
+            return Excuse.ASLEEP
+        if not all(any(map(is_label, disk.objects)) for disk in census.members):
+            return Excuse.LABEL_LOST
         if self._promises.may_have_lost_pages:
             return Excuse.TOO_FEW_FRAGMENTS
         if any(disk.was_tight(since_s) for disk in census.members):
@@ -234,6 +247,9 @@ class Progress:
                 return Excuse.NO_QUORUM
             if not ignore_room and sum(not d.was_tight(since_s) for d in sound) < census.quorum:
                 return Excuse.NO_ROOM
+            staying = [d for d in sound if d not in census.leaving and not d.was_tight(since_s)]
+            if census.leaving and len(staying) < census.layout.quorum:
+                return Excuse.BEING_REMOVED
         return None
 
     def _why_not_read(self, process, began):
@@ -264,7 +280,7 @@ class Progress:
             is_held_back = process.wants_to_write or process.volume.head_status.may_lack_commits
             return Excuse.MOUNTED_READ_ONLY if is_held_back else None
         is_new = process.opened_s >= self._since_s(process, began)
-        if process.wants_to_write and is_new and self._has_rival(process):
+        if process.wants_to_write and is_new and self.has_rival(process):
             return Excuse.LEASE_HELD
         if process.term and any(has_later_claim(d, process.term) for d in self._rack.disks):
             return Excuse.TAKEN_OVER
@@ -285,7 +301,10 @@ class Progress:
 
     def _why_not_well(self, process, began, own_changes=0):
         """None if the volume has been whole, and all its backends sound, all the while."""
-        since_s, promises = self._since_s(process, began), self._promises
+        promises = self._promises
+        # A writer beside it may still be leaving out a backend that has only just come back.
+        writers = [p for p in self._site.processes if p.term and p.ended_s >= began.time_s]
+        since_s = min(self._since_s(each, began) for each in (process, *writers))
         if sum(change.ended_s >= since_s for change in promises.changes) > own_changes:
             return Excuse.CHANGE_UNFINISHED
         if not own_changes and any(disk.relabelled_s >= since_s for disk in self._rack.disks):
@@ -297,7 +316,7 @@ class Progress:
             if other.wants_to_write and last_s >= since_s:
                 return Excuse.NOT_ALL_WELL
         writers = (each for each in self._site.processes if each.term and each.opened_s >= since_s)
-        if any(map(self._has_rival, writers)):
+        if any(map(self.has_rival, writers)):
             return Excuse.LEASE_HELD
         if (census := began.census) is None or not census.is_whole or promises.may_have_lost_pages:
             return Excuse.NOT_ALL_WELL
@@ -322,7 +341,7 @@ class Progress:
                 return True
         return False
 
-    def _has_rival(self, process):
+    def has_rival(self, process):
         """Another writer has sent a claim while this one was opening."""
         return any(
             other.wants_to_write and other.wire.changed and other is not process

@@ -15,10 +15,18 @@ class Attempt:
     """A command that changes something. It may have done so even if it failed."""
 
     value: object
-    began_s: float
+    started_s: float
     ended_s: float = math.inf
     has_succeeded: bool = False
+    # Of a change of members, code or passphrase: the request's type, and the moment before it.
+    kind: str = ""
     began: "Moment | None" = None
+    # Of a replacement: what is at the new place.
+    new_disk: object = None
+
+    @property
+    def has_filled_a_disk(self):
+        return self.new_disk is not None and bool(self.new_disk.received)
 
 
 class Setting:
@@ -34,7 +42,7 @@ class Setting:
     @property
     def possible(self):
         """Each value, unless a command that began after its own had ended has succeeded."""
-        last_s = max(each.began_s for each in self.attempts if each.has_succeeded)
+        last_s = max(each.started_s for each in self.attempts if each.has_succeeded)
         return [each.value for each in self.attempts if each.ended_s >= last_s]
 
     def forget_successes(self):
@@ -155,18 +163,20 @@ class Promises:
         files = {file for state in self.all_states() for file in state.by_path().values()}
         self.doomed.update(*(file.pages() for file in files))
 
-    def hidden_commits(self):
-        """Erased commits that are newer than any within reach, and how many disks still show each.
+    def hidden_commits(self, disks=None):
+        """Erased commits that are newer than any on `disks`, and how many disks still show each.
 
-        Such a commit has met more than m faults, and can pass for one that was never finished.
+        By default those are the members within reach. Such a commit has met more than m faults, and
+        can pass for one that was never finished.
         """
         kept_back = holdings(disk.objects for disk in self.liars if disk.lies)
         erased = self.erased_commits | {stripe for stripe, is_commit in kept_back if is_commit}
         if not erased:
             return {}
-        members = self.members()
-        disks = [disk for disk in self._site.rack.reachable() if disk in members]
-        held = holdings(disk.objects for disk in disks if not (disk.lies or disk.ailments))
+        if disks is None:
+            members, plugged = self.members(), self._site.rack.plugged()
+            disks = [d for d in plugged if d in members and not (d.lies or d.ailments)]
+        held = holdings(disk.objects for disk in disks)
         whole = [stripe for (stripe, is_commit), (n, k) in held.items() if is_commit and n >= k]
         return {
             commit: held.get((commit, True), (0, 0))[0]

@@ -4,9 +4,18 @@ from itertools import combinations
 
 from backends.protocol import LABEL_PREFIX
 from dispersal.commits.lease import LEASE_PREFIX
+from dispersal.upkeep.reaper import GRACE_S
 from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.model import File, Model, State, state_of
-from tests.simulation.oracles.onlooker import contents_of, headers_sent_to, without, without_rot
+from tests.simulation.oracles.onlooker import (
+    contents_of,
+    headers_sent_to,
+    without,
+    without_commits_repaired,
+    without_rot,
+    without_silent_loss,
+)
+from tests.simulation.oracles.progress import SETTLE_S
 from tests.simulation.world.disks import Ailment, holdings
 from verify.status.record import Action, BackendState
 from verify.status.record import State as Health
@@ -46,25 +55,40 @@ class Safety:
 
     def check_durability(self):
         """With every disk that still exists, all that was acknowledged reads."""
-        if shortfall := self._promises.shortfall(self._look(contents_of(self._rack.disks))):
-            self._violation("durability", f"with every surviving disk, {shortfall}")
+        promises = self._promises
+        if shortfall := promises.shortfall(self._look(contents_of(self._rack.disks))):
+            # A replacement can have been filled from backends that were all put back in time.
+            is_erased = promises.changes and promises.hidden_commits(promises.members())
+            text = f"with every surviving disk, {shortfall}"
+            self._verdicts.unless(Excuse.ERASED_COMMIT if is_erased else None, "durability", text)
+            promises.is_forgiven = True
 
     def _check_margins(self, before, now, lost):
         """A file that nobody has touched can lose as many disks as it could before the step."""
         sight, untouched = self._look(without(now.contents, lost)), self._untouched(before)
         missing = {path: file for path, file in untouched.items() if not sight.has(path, file)}
-        for others in [lost, *combinations(before.contents, len(lost))]:
-            if missing:
-                earlier = self._look(without(before.usable, others))
-                missing = {path: file for path, file in missing.items() if earlier.has(path, file)}
-        if missing:
-            unread = self._look(without_rot(without(now.contents, lost)))
-            self._verdicts.unless(
-                Excuse.ROT_UNSEEN if all(unread.has(*each) for each in missing.items()) else None,
-                "margin",
-                f"{list(missing)} could lose any {len(lost)} disks before this step, and now "
-                f"cannot lose {lost}: {self._promises.shortfall(sight)}",
-            )
+        if not (missing := self._surviving_any(missing, before.usable, lost)):
+            return
+        unread = self._look(without_silent_loss(without(now.contents, lost)))
+        unrepaired = without_commits_repaired(before.usable, before.time_s - GRACE_S - SETTLE_S)
+        excuse = None
+        if all(unread.has(*each) for each in missing.items()):
+            excuse = Excuse.LOSS_UNSEEN
+        elif not self._surviving_any(missing, unrepaired, lost):
+            excuse = Excuse.REPAIRED_ONCE_FREED
+        text = (
+            f"{list(missing)} could lose any {len(lost)} disks before this step, and now "
+            f"cannot lose {lost}: {self._promises.shortfall(sight)}"
+        )
+        self._verdicts.unless(excuse, "margin", text)
+
+    def _surviving_any(self, files, contents, lost):
+        """Those that read without any disks as many as `lost`."""
+        for others in [lost, *combinations(contents, len(lost))]:
+            if files:
+                sight = self._look(without(contents, others))
+                files = {path: file for path, file in files.items() if sight.has(path, file)}
+        return files
 
     def _untouched(self, before):
         states = self._promises.states_since(before)
@@ -224,7 +248,7 @@ class Safety:
             return
         members = [d for d in self._promises.members() if self._rack.is_plugged(d) and not d.lies]
         barred = [d for d in members if d.is_barred and d.ailments <= {Ailment.DENIED}]
-        barred = [disk for disk in barred if not disk.is_slow]
+        barred = [disk for disk in barred if not disk.was_slow(began.time_s - SETTLE_S)]
         listed = set(host.file.backends) | {each.url for each in status.backends}
         if advice.action is Action.ACCEPT_LOSS:
             if barred := [disk for disk in barred if disk.place in listed]:

@@ -1,5 +1,6 @@
 """Where the oracles say what they have found."""
 
+import itertools
 from collections import Counter
 
 from tests.simulation.oracles import known_faults
@@ -23,8 +24,8 @@ class Verdicts:
         self._site = site
         # What has happened in this story that is known to bring a fault out.
         self.hazards = set()
-        # By name, the first violation that each known fault has explained.
-        self.known = {}
+        # The known faults that have explained a violation.
+        self.known = []
         self.excuses = Counter()
 
     def violation(self, oracle, text, *hazards):
@@ -32,14 +33,11 @@ class Verdicts:
 
         `hazards` are those that bear on this violation alone.
         """
-        hazards += (Hazard.BUCKET_MOVED,) * any(p.wire.has_strayed for p in self._site.processes)
-        hazards += (Hazard.USED_SPARE,) * bool(self._site.rack.taken)
-        hazards += (Hazard.BORROWED_SLOT,) * any(map(has_had_two_slots, self._promises.liars))
-        name = known_faults.explaining(oracle, self.hazards.union(hazards))
+        hazards += (Hazard.SPLIT,) * ("has been split" in text)
+        name = self.explaining(oracle, *hazards)
         violation = Violation(oracle, text, name)
-        violation.hazards = self.hazards.union(hazards)
+        violation.hazards = {*hazards, *self._lasting_hazards()}
         if name is not None:
-            self.known.setdefault(name, violation)
             self._site.tell(f"the known fault {name} shows: {violation}")
         if name is None or self._is_strict or not known_faults.ALL[name].is_passing:
             raise violation
@@ -51,3 +49,34 @@ class Verdicts:
         else:
             self.excuses[excuse.name] += 1
             self._site.tell(f"    excused ({oracle}): {excuse.name}")
+
+    def explaining(self, oracle, *hazards):
+        """The name of the known fault that explains a violation by `oracle`. It counts as met."""
+        name = known_faults.explaining(oracle, {*hazards, *self._lasting_hazards()})
+        self.known += [name] * (name is not None and name not in self.known)
+        return name
+
+    def _lasting_hazards(self):
+        site, changes = self._site, self._promises.changes
+        writers = [each for each in site.processes if each.wants_to_write]
+        leaseless = [each for each in site.processes if each.is_replacing and each.wire.changed]
+        races = [*itertools.product(leaseless, writers)]
+        at_once = list(filter(_overlap, itertools.combinations(changes, 2)))
+        races += [pair for pair in at_once if any(each.has_filled_a_disk for each in pair)]
+        found = {
+            Hazard.BUCKET_MOVED: any(each.wire.has_strayed for each in site.processes),
+            Hazard.REMOVAL_DISTURBED: any(
+                each.kind == "RemoveBackend" and each.started_s <= at_s <= each.ended_s
+                for each in changes
+                for at_s in site.strikes_s
+            ),
+            Hazard.USED_SPARE: site.rack.taken,
+            Hazard.BORROWED_SLOT: any(map(has_had_two_slots, self._promises.liars)),
+            Hazard.CHANGES_OVERLAP: at_once,
+            Hazard.REPLACE_RACES: any(map(_overlap, races)),
+        }
+        return self.hazards | {hazard for hazard, is_there in found.items() if is_there}
+
+
+def _overlap(pair):
+    return max(each.started_s for each in pair) < min(each.ended_s for each in pair)

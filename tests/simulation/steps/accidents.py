@@ -7,6 +7,8 @@ stripe keeps enough of them, so that a loss is always the volume's doing; `ruin`
 from functools import partial
 
 from backends.protocol import LABEL_PREFIX
+from dispersal.catalog.image.block_file import DATA_OFFSET
+from dispersal.catalog.image.cache import CACHE_NAME
 from dispersal.fragments import fragment
 from tests.simulation.world.disks import Ailment, BadSector, Rotten, Spoilt, holdings, is_bucket
 from tests.simulation.world.volumes import new_volume
@@ -207,6 +209,7 @@ class DiskAccidents:
             return False
         erased = map(fragment.parse_name, disk.fragments() - kept.keys())
         self._promises.erased_commits.update(name.stripe_id for name in erased if name.is_commit)
+        disk.vanished |= {n: disk.objects[n] for n in sorted(disk.fragments() - kept.keys())}
         disk.objects = kept
         if is_noticed:
             disk.note_trouble()
@@ -264,6 +267,15 @@ class StateAccidents:
                 with path.open("r+b") as file:
                     file.seek(random.choice([0, random.randrange(1 + len(files[path]))]))
                     file.write(random.randbytes(50))
+
+    def rot(self):
+        """Somewhere among the blocks of the cached catalog."""
+        if (host := self._victim("rots")) and (path := host.state / CACHE_NAME).exists():
+            host.is_garbled, size = True, path.stat().st_size
+            with path.open("r+b") as file:
+                for _ in range(3):
+                    file.seek(self._site.random.randrange(DATA_OFFSET, max(size, DATA_OFFSET + 1)))
+                    file.write(b"rot")
 
     def fill(self):
         """Or makes room again, if it is full."""

@@ -9,6 +9,7 @@ from tests.simulation.steps.ending import Ending
 from tests.simulation.steps.liars import Liars
 from tests.simulation.steps.mounts import Mounts
 from tests.simulation.steps.operator import Operator
+from tests.simulation.steps.planning import plan
 from tests.simulation.steps.processes import Processes
 from tests.simulation.steps.programs import Programs
 from tests.simulation.steps.restoring import Restoring
@@ -16,13 +17,14 @@ from tests.simulation.steps.slips import Slips
 from tests.simulation.steps.twins import Twins
 from tests.simulation.world.disks import Ailment
 
-_PROGRAMS = ("change", "save", "sync", "churn", "discard", "pour", "snapshot", "read")
+_PROGRAMS = ("change", "save", "sync", "churn", "discard", "flood", "pour", "snapshot", "read")
 
 
 class Cast:
     """`groups` are those of the plot."""
 
     def __init__(self, site, promises, verdicts, safety, progress, groups):
+        self._site, self._promises, self._verdicts = site, promises, verdicts
         self.processes = processes = Processes(site, promises, safety, progress)
         self.mounts = mounts = Mounts(
             site,
@@ -65,6 +67,8 @@ class Cast:
             "add": changes.add,
             "remove": changes.remove,
             "replace": changes.replace,
+            "replace again": changes.replace_again,
+            "keep": changes.keep,
             "reshape": changes.reshape,
             "rebalance": changes.rebalance,
             "passphrase": changes.change_passphrase,
@@ -97,6 +101,7 @@ class Cast:
             "delete state": state.delete,
             "put state back": state.put_back,
             "garble state": state.garble,
+            "rot state": state.rot,
             "fill state": state.fill,
             "kill": self.processes.kill,
             "stop": self.processes.stop,
@@ -112,13 +117,17 @@ class Cast:
             "idle": self.programs.idle,
             "pause": partial(self.programs.idle, 6),
             "long idle": partial(self.programs.idle, 200),
+            "replace at A": partial(self.changes.replace, self._site.hosts[0]),
+            "replace at B": partial(self.changes.replace, self._site.hosts[1]),
             "idle until due": self.programs.idle_until_due,
             "await snapshot": self.programs.await_snapshot,
             "follow": self.programs.follow,
+            "plan": partial(plan, self._site, self._promises, self._verdicts),
             "scrub": self.mounts.scrub,
             "unmount": self.operator.unmount,
             "take over": self.operator.take_over,
             "mount elsewhere": self.operator.mount_elsewhere,
+            "race": self.operator.race,
             "use old writer": self.operator.use_old_writer,
             "practise": self.twins.practise,
             "second copy": self.twins.second_copy,

@@ -29,6 +29,7 @@ class Changes:
         self.is_careful = False
         # Disks that hold an old copy of one of the volume's.
         self.spares = []
+        self._last_replace = None
 
     @property
     def takes_used_spares(self):
@@ -46,7 +47,7 @@ class Changes:
         url, census = url or self._site.random.choice(host.file.backends), self._census()
         is_right = census and self._rack.places.get(url) in census.members
         is_right = is_right and len(census.holders) > census.layout.width
-        self._request(host, requests.RemoveBackend(url, self._rate()), is_right)
+        return self._request(host, requests.RemoveBackend(url, self._rate()), is_right)
 
     def replace(self, host, url=None, old=None):
         """Onto a new place, onto a new disk at the old place, or by a slip onto what is there."""
@@ -65,14 +66,22 @@ class Changes:
             new, is_fit = self._new_place(url if there not in rack.disks and roll < 0.6 else None)
             self.finish_replacing(host, old or url, new, is_fit)
 
+    def replace_again(self, host):
+        """The last such command, from the shell's history."""
+        if last := self._last_replace:
+            self.finish_replacing(host, last.old, last.url)
+
+    def keep(self, host):
+        """A disk that is being removed is added again."""
+        if (census := self._census()) and (leaving := list(filter(None, census.leaving))):
+            self._request(host, requests.AddBackend(leaving[0].place), is_right=False)
+
     def finish_replacing(self, host, old, new, is_fit=False):
         """Returns whether it exits 0. The operator erases the old disk if told to, or keeps it."""
         site, census = self._site, self._census()
         places, began_s = dict(self._rack.places), site.now_s
         self._promises.retired.pop(places.get(new), None)
         is_right = is_fit and census and places.get(old) in census.members
-        if census and not all(d.place in host.file.backends for d in census.members):
-            self._verdicts.hazards.add(Hazard.STALE_REPLACE)
         outcome = self._request(host, requests.ReplaceBackend(old, new, self._rate()), is_right)
         for advice in filter(None, map(_ERASE.match, outcome.warnings if outcome else ())):
             disk = self._rack.places.get(advice[1])
@@ -90,12 +99,12 @@ class Changes:
             # Liars are fewer than the k that the volume starts with.
             min_k = layout.k if "liars" in self._groups else 1
             if (room := len(host.file.backends) - layout.t) <= min_k:
-                return
+                return None
             m = random.randint(1, room - min_k)
             k = random.randint(min_k, room - m)
         is_right = census and not layout.binary and k + layout.t + m <= len(census.holders)
         request = requests.Reshape(k, m, self._rate())
-        self._request(host, request, is_right, self._promises.code, (k, m))
+        return self._request(host, request, is_right, self._promises.code, (k, m))
 
     def rebalance(self, host):
         self._request(host, requests.Rebalance(self._rate()), True)
@@ -122,10 +131,12 @@ class Changes:
         """If it `is_right` it must succeed while all is well. It gives `setting` that `value`."""
         promises, attempt = (
             self._promises,
-            Attempt(value, self._site.now_s, began=self._promises.moment()),
+            Attempt(
+                value, self._site.now_s, kind=type(request).__name__, began=self._promises.moment()
+            ),
         )
-        if any(change.ended_s > attempt.began_s for change in promises.changes):
-            self._verdicts.hazards.add(Hazard.CHANGES_OVERLAP)
+        if isinstance(request, requests.ReplaceBackend):
+            attempt.new_disk, self._last_replace = self._rack.places.get(request.url), request
         promises.changes.append(attempt)
         if setting is not None:
             setting.attempts.append(attempt)

@@ -41,6 +41,7 @@ class Commands:
             if write := requests.needs_lease(request):
                 self._mounts.outwait_the_dead(host)
             process = processes.start(host, write=write)
+            process.is_replacing = not write
             outcome = processes.run(process, partial(_perform, request, process), judge)
         if outcome is FAILED:
             return None

@@ -56,15 +56,20 @@ class Ending:
         rack = self._site.rack
         is_sound = all(rack.is_sound(d, 0) and not d.was_tight(0) for d in rack.disks)
         is_calm = is_sound and not any(disk.was_slow(0) for disk in rack.disks)
-        writers = [each for each in self._site.processes if each.term]
-        is_calm = is_calm and all(d.place in each.urls for d in rack.disks for each in writers)
+        known = [host.file.backends, *(each.urls for each in self._site.processes if each.term)]
+        is_calm = is_calm and all(disk.place in urls for disk in rack.disks for urls in known)
+        # Two writers that open at once can keep each other from a disk for a moment.
+        is_calm = is_calm and not any(
+            self._progress.has_rival(p) for p in self._site.processes if p.term
+        )
         if is_calm and self._site.destroyed_s < 0 and not self._promises.changes:
             # Not a mount, which would heal what it finds.
             process = self._cast.processes.start(host, write=True, take_over=True)
             self._cast.processes.run(process, lambda: None, self._progress.refused_write)
-            status, advice = self._commands.status(host)
-            if status and status.state is not State.HEALTHY and advice.action is not Action.ATTACH:
-                self._violation("crash", f"after crashes alone, it is {status.state}")
+            self._commands.status(host)
+            census = self._promises.moment().census
+            if process.term and not (census and census.is_whole):
+                self._violation("crash", "after crashes alone, the volume is in need of repair")
 
     def follow_advice_once(self, host):
         """Returns the status once it advises nothing more."""

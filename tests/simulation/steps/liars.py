@@ -37,7 +37,6 @@ class Liars:
             disk.lies = self._lies_of(
                 disk, ways, folders, Random(seed if are_alike else random.random())
             )
-            self._verdicts.hazards.add(Hazard.LIAR)
             site.destroy(
                 f"{disk} lies by {ways} about {folders}: it hides {disk.lies.hidden_prefixes} "
                 f"and makes up {list(disk.lies.invented)[:6]}"

@@ -180,9 +180,16 @@ class Mounts:
         try:
             async with trio.open_nursery() as nursery:
                 if volume.writer is None:
-                    mount.duties.start_following(nursery, lambda: None)
+                    changes = volume.follower.subscribe()
+                    mount.duties.start_following(nursery, partial(_drain, changes))
                 else:
                     scrub = partial(keep_scrubbing, volume, plan)
                     mount.duties.start_writing(nursery, trio.lowlevel.checkpoint, scrub)
         finally:
             mount.has_stopped_serving.set()
+
+
+def _drain(changes):
+    """In place of the kernel, which is told of them."""
+    while not changes.empty():
+        changes.get()

@@ -2,6 +2,7 @@
 
 import stat
 from collections import Counter
+from functools import partial
 
 from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
@@ -66,6 +67,24 @@ class Operator:
         if mount and mount.process.is_writer:
             self._programs.run(mount, self._programs.save)
 
+    def race(self):
+        """Both hosts mount at nearly the same moment, and each writes if it may."""
+        site, ended = self._site, []
+        for mount in self._mounts.all():
+            self._mounts.unmount(mount)
+        site.sleep(30)
+
+        def mount_and_write(host):
+            site.sleep(site.random.uniform(0.002, 0.01) * (host is site.hosts[1]))
+            if (mount := self._mounts.mount(host)) and mount.process.is_writer:
+                self._programs.run(mount, self._programs.save)
+            ended.append(host)
+
+        for host in site.hosts:
+            site.scheduler.start(site.people, partial(mount_and_write, host))
+        while len(ended) < len(site.hosts):
+            site.sleep(1)
+
     def use_old_writer(self):
         """One that has been followed by another, and may not know it yet."""
         current = self._mounts.current_writer()
@@ -129,9 +148,9 @@ class Operator:
                 if not is_done and self._is_careful:
                     self._after_failed_replace(host, advice)
             case Action.RESUME_REMOVE:
-                self._changes.remove(host, advice.url)
+                self._make_room_unless(self._changes.remove(host, advice.url), host)
             case Action.RESUME_RESHAPE:
-                self._changes.reshape(host, status.k, status.m)
+                self._make_room_unless(self._changes.reshape(host, status.k, status.m), host)
             case other:
                 raise NotImplementedError(f"the operator cannot follow the advice {other}")
 
@@ -160,6 +179,13 @@ class Operator:
             self._programs.run(mount, delete_all)
         self._commands.request(host, requests.Collect(), may_fail)
         return can_write
+
+    def _make_room_unless(self, is_done, host):
+        """Where data cannot be moved for lack of room, as the refusal says."""
+        is_tight = any(disk.was_tight(self._site.now_s) for disk in self._promises.members())
+        if self._is_careful and is_tight and not is_done:
+            self.free_space(host)
+            self._changes.add(host)
 
     def _after_failed_replace(self, host, advice):
         """As its refusal says: a larger place, or a repair where a stripe cannot be rebuilt."""

@@ -60,6 +60,11 @@ class Programs:
             self.sync(process)
             self._site.sleep(pause_s)
 
+    def flood(self, process):
+        """More than the mount holds back, so that the program has to wait for the backends."""
+        for _ in range(self._site.random.randint(2, 5)):
+            process.model.append(process.volume, 9 * PAGE)
+
     def discard(self, process):
         for name in list(process.model.now.files):
             process.model.remove(process.volume, name)
@@ -115,15 +120,14 @@ class Programs:
         site.sleep(FOLLOW_S * has_waited)
 
         def read():
-            position, reading = process.volume.catalog.position, self._promises.moment()
+            reading = self._promises.moment()
             seen = state_of(process.volume)
             site.note(f"{process} shows {seen}")
-            if position == process.volume.catalog.position:
-                self._safety.check_truth(seen)
-                if has_waited:
-                    self._progress.check_following(process, began, seen)
-                if self._promises.matches(seen, reading):
-                    self._progress.check_unread(process, reading, seen)
+            self._safety.check_truth(seen)
+            if has_waited:
+                self._progress.check_following(process, began, seen)
+            if self._promises.matches(seen, reading):
+                self._progress.check_unread(process, reading, seen)
 
         with mount.program_turn:
             if mount in mounts.all():

@@ -36,6 +36,7 @@ class Slips:
                 requests.ScheduleSnapshots(0, 1),
                 requests.ScheduleSnapshots(7, 0),
                 requests.ChangePassphrase(b""),
+                requests.ReplaceBackend(foreign, nowhere),
             ]
         )
         if self._commands.request(host, request, may_fail):
@@ -56,15 +57,17 @@ class Slips:
                 partial(create_volume, [f"{ROOT}/a", f"{ROOT}/a/b"], blueprint, world),
                 partial(find_volume, [foreign], world, expected_id=host.file.id),
                 partial(find_volume, [f"{ROOT}/nowhere"], world),
+                partial(find_volume, [foreign, self._foreign_place(seed=2)], world),
+                partial(create_volume, [f"{ROOT}/a", f"{ROOT}/b"], blueprint, world),
             ]
         )
         site.note(f"{process}: {command.func.__name__} {command.args[0]}")
         if self._processes.run_bare(process, command, may_fail) is not FAILED:
             self._verdicts.violation("slip", f"{command.args[0]} are not refused")
 
-    def _foreign_place(self):
+    def _foreign_place(self, seed=1):
         rack = self._site.rack
-        other = new_volume(Layout("none", 1, 1), 2, False, seed=1)
+        other = new_volume(Layout("none", 1, 1), 2, False, seed=seed)
         disk = rack.make_disk("a foreign disk", other.contents[0])
         disk.place = rack.new_place(f"foreign-{len(rack.places)}", True)
         rack.places[disk.place], self._promises.untouchable[disk] = disk, dict(disk.objects)

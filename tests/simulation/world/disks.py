@@ -58,6 +58,10 @@ class Disk:
         self.objects = dict(objects)
         # The last bytes that it was sent under each name, whether or not it took or kept them.
         self.received = dict(objects)
+        # Fragments that it has lost with no sign of trouble.
+        self.vanished = {}
+        # When it was given each commit that came after a later one, as in a repair.
+        self.late_commits_s = {}
         # Where it belongs, whether or not it is there now; and a second name for the same store.
         self.place = self.alias = ""
         self.ailments = set()
@@ -65,7 +69,7 @@ class Disk:
         self.forbidden = set()
         # What fits on it, and less while another program has filled it.
         self.size_bytes = self.size_objects = self.filled_at_bytes = None
-        self.is_slow = False
+        self.is_slow = self.has_had_bad_sectors = False
         # As on sshfs, a process sees another's changes only once its own listing is this old.
         self.listing_cache_s = 0
         self.lies = None
@@ -112,7 +116,9 @@ class Disk:
 
     def was_slow(self, since_s, *, or_hung=True):
         was_hung = Ailment.HUNG in self.ailments or self._hung_s >= since_s
-        return self.is_slow or self._slow_s >= since_s or (or_hung and was_hung)
+        # A store's client asks again and again for an object that cannot be read.
+        is_retried = is_bucket(self.place) and self.has_had_bad_sectors
+        return self.is_slow or is_retried or self._slow_s >= since_s or (or_hung and was_hung)
 
     def was_tight(self, since_s):
         return self._is_tight or self._tight_s >= since_s
@@ -156,6 +162,7 @@ class Disk:
         if name in self.forbidden:
             raise Denied(f"{self}: permission denied for {name}")
         if isinstance(data, BadSector):
+            self.has_had_bad_sectors = True
             raise Unreadable(f"{self} cannot read {name}")
         return self.lies.answer(name, data) if self.lies else data
 
@@ -168,6 +175,8 @@ class Disk:
         elif (space := self.space()) and (space.free_bytes < len(data) or space.free_objects == 0):
             raise Full(f"{self} has no room for {name}")
         else:
+            if is_commit(name) and any(is_commit(each) and each > name for each in self.objects):
+                self.late_commits_s[name] = self._clock()
             self.objects[name] = data
             self.relabelled_s = self._clock() if is_label(name) else self.relabelled_s
             self._unforbid(name)
@@ -177,6 +186,7 @@ class Disk:
             self.lies.hear_of_change(name)
         self._note_tightness()
         self.objects.pop(name, None)
+        self.vanished.pop(name, None)
         self._unforbid(name)
 
     def _unforbid(self, name):
@@ -260,6 +270,10 @@ class Rack:
 
 def is_bucket(place):
     return place.startswith("s3://")
+
+
+def is_commit(name):
+    return name.startswith(fragment.COMMIT_PREFIX)
 
 
 def holdings(contents):

@@ -66,7 +66,7 @@ def open_site(stored, setting, random, on_note=None):
 class Site:
     def __init__(self, stored, setting, random, directory, on_note):
         self.stored, self.setting, self.directory = stored, setting, directory
-        self._on_note = on_note
+        self._on_note, self.tells_requests = on_note, False
         self._local_disk = LocalDisk()
         self.scheduler = scheduler = Scheduler(self._local_disk.switch_to)
         waiting.count_futures_anew()
@@ -81,8 +81,8 @@ class Site:
         file = replace(stored.file, backends=tuple(self.rack.places))
         self.hosts = [Host(name, directory, file, setting.keeps_state) for name in "AB"]
         self.processes = []
-        # When an accident last struck or ended, and when one last destroyed something.
-        self.struck_s = self.destroyed_s = -math.inf
+        # Whenever an accident struck or ended, and when one last destroyed something.
+        self.strikes_s, self.destroyed_s = [-math.inf], -math.inf
         self.on_destruction = lambda: None
         # The volume's secrets draw apart from all else, so that they change no story.
         self._secrets = Random(0)
@@ -95,6 +95,10 @@ class Site:
     def random(self):
         """That of the step for which the present thread works."""
         return self.scheduler.current.random
+
+    @property
+    def struck_s(self):
+        return self.strikes_s[-1]
 
     @property
     def requests(self):
@@ -112,7 +116,7 @@ class Site:
 
     def strike(self, text):
         """An accident happens, or ends."""
-        self.struck_s = self.now_s
+        self.strikes_s.append(self.now_s)
         self.recovered.notify_all()
         self.note(text)
 
@@ -139,9 +143,15 @@ class Site:
         self.scheduler.sleep(seconds)
 
     def new_process(self, host, **options):
-        wire = Wire(self.scheduler, self.rack, self.recovered, host.name)
-        self.processes.append(Process(host, len(self.processes), wire, options, self.now_s))
-        return self.processes[-1]
+        def tell(text):
+            if self.tells_requests:
+                self.tell(f"        {process} {text}")
+
+        wire = Wire(self.scheduler, self.rack, self.recovered, host.name, tell)
+        self.processes.append(
+            process := Process(host, len(self.processes), wire, options, self.now_s)
+        )
+        return process
 
     def running(self, host=None):
         return [each for each in self.processes if not each.is_dead and host in (None, each.host)]

@@ -40,6 +40,7 @@ SHAPES = (
     (Layout("key", 3, 2), 5),
     (Layout("key", 2, 1), 1),
     (Layout("perfect", 1, 2, t=1), 4),
+    (Layout("perfect", 1, 3, t=3, binary=True), 7),
 )
 _SMALL = {
     "dispersal.base.keys.SCRYPT_LOG_COST": 1,
@@ -47,6 +48,14 @@ _SMALL = {
     "dispersal.commits.committer.INLINE_BYTES": PAGE,
     "dispersal.commits.checkpoint_writer._SMALL_BYTES": 1024,
     "dispersal.catalog.saving.SAVE_COMMITS": 3,
+    "dispersal.catalog.saving.SAVE_BLOCKS": 12,
+    "dispersal.catalog.image.storing.RECENT_BLOCKS": 4,
+    "dispersal.catalog.image.block_file._CACHED_RECENT": 8,
+    "dispersal.commits.checkpoint_fetching._CACHED_NODES": 2,
+    "dispersal.commits.checkpoint_writer._MAX_SMALL_STRIPES": 1,
+    "dispersal.commits.follower._RECENT_COMMITS": 6,
+    "dispersal.upkeep.compaction.CANDIDATES": 16,
+    "verify.repair.rebuild.MAX_SUSPECTS": 8,
     "dispersal.commits.packer.PARALLEL_STRIPES": 2,
     "dispersal.files.staging.START_BYTES": 8 * PAGE,
     "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,

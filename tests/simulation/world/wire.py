@@ -28,14 +28,15 @@ class SlowDown(Unreachable):
 
 
 class Wire:
-    """`recovered` is signalled whenever a disk may have stopped hanging."""
+    """`recovered` is signalled when a disk may have stopped hanging. `tell` hears of changes."""
 
-    def __init__(self, scheduler, rack, recovered, host_name):
+    def __init__(self, scheduler, rack, recovered, host_name, tell):
+        self._tell = tell
         self.rack = rack
         self.requests = 0
         # The disks that it has sent a change.
         self.changed = {}
-        # It has written to a bucket that was not the one which it first met at that URL.
+        # It has reached a bucket that is not the one which it first met at that URL.
         self.has_strayed = False
         self._first_met = {}
         self._scheduler = scheduler
@@ -61,19 +62,18 @@ class Wire:
         def receive(disk):
             check(disk)
             disk.received[name] = data
-            self.has_strayed |= is_bucket(url) and disk is not self._first_met[url]
 
         self.rack.troughs += self.rack.has_deleted
         self.rack.has_deleted = False
         # A store takes an upload whole or not at all, and so does a rename over an older file.
         tear = None if is_bucket(url) else partial(self._tear, name, data)
-        self._change(url, change, receive, timeout_s, tear)
+        self._change(url, f"puts {name}", change, receive, timeout_s, tear)
 
     def delete(self, url, name, check=lambda disk: None, timeout_s=math.inf):
-        self._change(url, lambda disk: disk.delete(name), check, timeout_s, None)
+        self._change(url, f"deletes {name}", lambda disk: disk.delete(name), check, timeout_s, None)
         self.rack.has_deleted |= not name.startswith(LEASE_PREFIX)
 
-    def _change(self, url, change, check, timeout_s, tear):
+    def _change(self, url, text, change, check, timeout_s, tear):
         self.requests += 1
         disk, random = self._arrive(url, timeout_s, may_hang=not is_bucket(url)), self._random
         check(disk)
@@ -91,6 +91,7 @@ class Wire:
             raise
         try:
             disk.lies.distort(change, disk) if disk.lies else change(disk)
+            self._tell(f"{text} on {disk}")
         finally:
             self._come_back(disk, timeout_s)
 
@@ -105,7 +106,7 @@ class Wire:
         if (disk := self.rack.places.get(url)) is None:
             self._scheduler.sleep(self._random.uniform(*_DISK_S))
             raise Unreachable(f"backend {url} is not there (is the disk mounted?)")
-        self._first_met.setdefault(url, disk)
+        self.has_strayed |= is_bucket(url) and self._first_met.setdefault(url, disk) is not disk
         if may_hang:
             self._travel(disk, timeout_s)
         self._require_there(url, disk)
@@ -123,7 +124,13 @@ class Wire:
     def _travel(self, disk, timeout_s):
         usual = _BUCKET_S if is_bucket(disk.place) else _SLOW_DISK_S if disk.is_slow else _DISK_S
         self._scheduler.sleep(self._random.uniform(*usual))
-        if not self._recovered.wait_for(lambda: Ailment.HUNG not in disk.ailments, timeout_s):
+        place = disk.place
+
+        def has_answer():
+            """A disk that is pulled out fails what it has been sitting on."""
+            return Ailment.HUNG not in disk.ailments or self.rack.places.get(place) is not disk
+
+        if not self._recovered.wait_for(has_answer, timeout_s):
             raise Silence(f"{disk} is silent")
 
     def _come_back(self, disk, timeout_s):
