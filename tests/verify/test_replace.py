@@ -99,6 +99,14 @@ def test_an_old_backend_that_works_stays_a_source_across_an_interruption(named_a
     assert len(cluster.file.backends) == 6
 
 
+@pytest.mark.parametrize(("away", "fate"), [(0, "erase it"), (2, "keep it until")])
+def test_the_old_disk_is_to_be_erased_only_if_no_damage_is_left(away, fate):
+    cluster = filled()
+    for backend in cluster.backends[1 : 1 + away]:
+        backend.offline = True
+    assert fate in replace_slot(cluster, 0)[-1]
+
+
 def test_a_single_provider_is_copied():
     cluster = filled(*LAYOUTS["single-provider"])
     replace_slot(cluster, 0)

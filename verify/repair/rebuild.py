@@ -28,8 +28,8 @@ _OVERLAP_STRIPES = 4096
 
 def rebuild_backend(
     volume: Volume, new: Member, standby: Member | None, progress: Progress
-) -> list[str]:
-    """Returns warnings, and raises unless `new` ends up with all its fragments."""
+) -> bool:
+    """False if other damage is left. Raises unless `new` ends up with all its fragments."""
     recall_damage(volume)
     costly = {each for each in volume.backend_set.members if each.costly and each is not new}
     spared = costly if len(costly) < volume.settings.layout.spare else set()
@@ -58,7 +58,7 @@ def rebuild_backend(
             "put that right, then run this command again. Keep the old disk: it is still read "
             "if `strewfs attach` names it beside the others"
         )
-    return ["other damage is left; see: strewfs verify"] if left else []
+    return not left
 
 
 class _Rows:

@@ -96,7 +96,9 @@ def replace_backend(
     # Nothing reaches the old place any more, so a later writer cannot have left more there.
     other_writers.require_current(volume)
     _admit(volume)
-    warnings += rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
+    is_whole = rebuild_backend(volume, backend_set.by_slot[slot], standby, progress)
+    if not is_whole:
+        warnings.append("other damage is left; see: strewfs verify")
     other_writers.require_current(volume)
     _finish(volume, backend_set.by_slot[slot])
     needed = {each.url for each in backend_set.predecessors()}
@@ -117,8 +119,10 @@ def replace_backend(
             "comes back, name it beside the others with `strewfs attach`"
         )
     elif standby is not None:
+        # Where a stripe has nothing to spare, nothing shows whether its copy is right.
+        fate = "erase it" if is_whole else "keep it until `strewfs verify --level full` passes"
         warnings.append(
-            printable(f"{standby.url} is no longer used and still holds its fragments; erase it")
+            printable(f"{standby.url} is no longer used and still holds its fragments; {fate}")
         )
     if volume.writer is not None:
         with contextlib.suppress(Refused):
