@@ -317,4 +317,11 @@ THEMES = {
         ("liars",),
         _READABLE,
     ),
+    "replaced liars": Theme(
+        {"replace": 2, "stop lying": 2, "save": 1, "status": 1},
+        _steps("save, garble, save, disk dies, unmount, replace"),
+        ("liars", "state"),
+        _shapes("key 3+1 on 4", "keyless 2+1 on 3", "key 3+2 on 5"),
+        length=9,
+    ),
 }

@@ -16,7 +16,7 @@ class Hazard(enum.Enum):
     REPLACE_RACES = enum.auto()
     # An accident struck in the middle of `remove`.
     REMOVAL_DISTURBED = enum.auto()
-    # The volume is refused as split.
+    # The volume is refused as split, or a process has opened an only backend that was replaced.
     SPLIT = enum.auto()
     # A disk with an old copy of the volume was named as a new one, and written to.
     USED_SPARE = enum.auto()
@@ -26,6 +26,8 @@ class Hazard(enum.Enum):
     BUCKET_MOVED = enum.auto()
     # A liar was sent labels or fragments of two slots.
     BORROWED_SLOT = enum.auto()
+    # A disk holds wrong bytes that a liar gave.
+    LIE_STORED = enum.auto()
     # Backends lied while a host did not yet know the key of a volume of format 1.
     UNSIGNED = enum.auto()
     # These four bear only on the violation during which they hold.
@@ -62,6 +64,7 @@ ALL = {
         Hazard.BUCKET_MOVED, (*_LOSS, *_STUCK, "stranger", "read", "alarm"), "moving buckets"
     ),
     "borrowed-slot": KnownFault(Hazard.BORROWED_SLOT, ("secrecy", *_LOSS, *_STUCK), "posers"),
+    "lie-copied": KnownFault(Hazard.LIE_STORED, (*_LOSS, *_STUCK), "replaced liars"),
     "liar-in-a-migration": KnownFault(
         Hazard.UNSIGNED, (*_LOSS, *_STUCK, "forgery", "secrecy"), "early liars"
     ),

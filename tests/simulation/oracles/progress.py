@@ -20,6 +20,8 @@ from verify.status.record import State as Health
 
 # A running mount has this long to notice that a backend is back.
 SETTLE_S = 15.0
+# And this much longer while its last question to a throttled bucket is unanswered.
+_THROTTLED_PROBE_S = 60.0
 _POLL_S = 3.0
 DURABLE_S = 5.0
 FOLLOW_S = 8.0
@@ -375,7 +377,10 @@ class Progress:
         return now if then is now else None
 
     def _since_s(self, process, began):
-        return max(process.started_s, began.time_s - SETTLE_S)
+        since_s = began.time_s - SETTLE_S
+        if any(disk.was_throttled(since_s) for disk in self._rack.disks):
+            since_s -= _THROTTLED_PROBE_S
+        return max(process.started_s, since_s)
 
     def _unless(self, excuse, oracle, text, process, began, *hazards):
         hazards += self._hazards(self._since_s(process, began))

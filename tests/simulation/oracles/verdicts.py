@@ -36,7 +36,6 @@ class Verdicts:
         hazards += (Hazard.SPLIT,) * ("has been split" in text)
         name = self.explaining(oracle, *hazards)
         violation = Violation(oracle, text, name)
-        violation.hazards = {*hazards, *self._lasting_hazards()}
         if name is not None:
             self._site.tell(f"the known fault {name} shows: {violation}")
         if name is None or self._is_strict or not known_faults.ALL[name].is_passing:
@@ -70,12 +69,30 @@ class Verdicts:
                 for each in changes
                 for at_s in site.strikes_s
             ),
+            Hazard.SPLIT: len(site.stored.contents) == 1 and self._has_opened_untold_disk(),
             Hazard.USED_SPARE: site.rack.taken,
             Hazard.BORROWED_SLOT: any(map(has_had_two_slots, self._promises.liars)),
+            Hazard.LIE_STORED: any(
+                not liar.wrong_answers.isdisjoint(disk.objects.items())
+                for liar, disk in itertools.product(self._promises.liars, site.rack.disks)
+            ),
             Hazard.CHANGES_OVERLAP: at_once,
             Hazard.REPLACE_RACES: any(map(_overlap, races)),
         }
         return self.hazards | {hazard for hazard, is_there in found.items() if is_there}
+
+    def _has_opened_untold_disk(self):
+        """One that was in trouble when it was replaced, or since, and knows of no successor."""
+        members = self._promises.members()
+        done = [change for change in self._promises.changes if change.has_filled_a_disk]
+        return any(
+            process.started_s > change.started_s
+            and process.urls == {disk.place}
+            and not self._site.rack.is_sound(disk, change.started_s)
+            for change, process in itertools.product(done, self._site.processes)
+            for disk in self._site.rack.disks
+            if disk not in members
+        )
 
 
 def _overlap(pair):

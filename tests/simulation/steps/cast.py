@@ -108,6 +108,7 @@ class Cast:
             "interrupt": self.commands.interrupt,
             "lie": self.liars.lie,
             "pose": partial(self.liars.lie, "posing"),
+            "garble": partial(self.liars.lie, "garbling"),
             "forge": partial(self.liars.lie, "forging"),
             "stop lying": self.liars.stop,
         }

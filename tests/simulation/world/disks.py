@@ -53,7 +53,7 @@ class BadSector(Rotten):
 
 
 class Disk:
-    def __init__(self, name, objects=(), clock=lambda: 0.0):
+    def __init__(self, name, objects, clock):
         self.name = name
         self.objects = dict(objects)
         # The last bytes that it was sent under each name, whether or not it took or kept them.
@@ -73,9 +73,11 @@ class Disk:
         # As on sshfs, a process sees another's changes only once its own listing is this old.
         self.listing_cache_s = 0
         self.lies = None
+        # Each name under which it has given wrong bytes, with those.
+        self.wrong_answers = set()
         # When it last ceased to be in trouble, slow, hung, short of room, and filled by another.
         self.troubled_s = self._slow_s = self._hung_s = self._tight_s = self._filled_s = -math.inf
-        self.relabelled_s = -math.inf
+        self.relabelled_s = self._throttled_s = -math.inf
         self._clock = clock
 
     def __repr__(self):
@@ -105,6 +107,7 @@ class Disk:
         now_s = self._clock()
         self._slow_s = now_s if self.is_slow else self._slow_s
         self._hung_s = now_s if Ailment.HUNG in self.ailments else self._hung_s
+        self._throttled_s = now_s if Ailment.THROTTLED in self.ailments else self._throttled_s
         self._filled_s = self._filled_s if self.filled_at_bytes is None else now_s
         self.ailments, self.forbidden = set(), set()
         self.is_slow, self.filled_at_bytes = False, None
@@ -119,6 +122,9 @@ class Disk:
         # A store's client asks again and again for an object that cannot be read.
         is_retried = is_bucket(self.place) and self.has_had_bad_sectors
         return self.is_slow or is_retried or self._slow_s >= since_s or (or_hung and was_hung)
+
+    def was_throttled(self, since_s):
+        return Ailment.THROTTLED in self.ailments or self._throttled_s >= since_s
 
     def was_tight(self, since_s):
         return self._is_tight or self._tight_s >= since_s
@@ -164,7 +170,10 @@ class Disk:
         if isinstance(data, BadSector):
             self.has_had_bad_sectors = True
             raise Unreadable(f"{self} cannot read {name}")
-        return self.lies.answer(name, data) if self.lies else data
+        if self.lies and (answer := self.lies.answer(name, data)) != data:
+            self.wrong_answers.add((name, answer))
+            return answer
+        return data
 
     def put(self, name, data, replace):
         if self.lies:
