@@ -84,9 +84,12 @@ def test_bytes_read_are_those_that_the_backends_count(long, tmp_path):
             tracemalloc.stop()
         read = sum(backend.traffic.bytes_read for backend in cluster.backends)
         assert report.bytes_read == read == sum(cost.bytes_read for cost in report.backends)
-        # At this size a row is 0.4% of all, so the small run allows for one more.
-        slack = 0.004 if level == "sample" and not long else 0
-        assert read < (limit + slack) * cluster.stored_bytes()
+        if level == "sample" and not long:
+            # At this size a row is 0.4% of all, and one pass may draw five. So take a cycle's mean.
+            for _ in range(SLOTS - 1):
+                check(cluster, level)
+            read = sum(backend.traffic.bytes_read for backend in cluster.backends) / SLOTS
+        assert read < limit * cluster.stored_bytes()
         assert peak_bytes < 48 << 20
         if level != "sample":
             requests = sum(cost.requests for cost in report.backends)
