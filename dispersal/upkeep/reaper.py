@@ -78,7 +78,7 @@ class Reaper:
             if len(self._counted) > 1000 * _BATCH:
                 self._counted.clear()
             # A sweep may condemn again what is waiting here already.
-            for doomed in calls.keys() - self._counted:
+            for doomed in (each for each in calls if each not in self._counted):
                 member, error = calls[doomed][0], answers.errors.get(doomed)
                 if error is None:
                     self._deletions.freed_bytes += doomed.size_bytes
