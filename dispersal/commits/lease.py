@@ -100,9 +100,11 @@ def claim_name(term: int) -> str:
 
 def newest_term(backend_set: BackendSet, marks: dict[Member, list[Mark]]) -> int:
     """A claim that cannot be on a quorum is a failed attempt, or one backend's invention."""
-    fewest = backend_set.settings.quorum - (len(backend_set.by_slot) - len(marks))
     counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
-    return max((term for term, count in counts.items() if count >= fewest), default=0)
+    held = (
+        term for term, count in counts.items() if _may_be_quorum(backend_set, count, len(marks))
+    )
+    return max(held, default=0)
 
 
 def live_holder(
@@ -112,11 +114,15 @@ def live_holder(
     return _holder_of(backend_set, marks, newest_term(backend_set, marks), world, hazard)
 
 
+def _may_be_quorum(backend_set: BackendSet, count: int, heard_count: int) -> bool:
+    return count + len(backend_set.by_slot) - heard_count >= backend_set.settings.quorum
+
+
 @safeguard("rival-behind-a-cache")
-def _contested_term(
+def _rival(
     backend_set: BackendSet, marks: dict[Member, list[Mark]], floor: int, world: World, hazard: str
-) -> int | None:
-    """That of a claim which may be on its way to a quorum, and which a later one would not fence.
+) -> tuple[int, Claim] | None:
+    """A claim that may be on its way to a quorum, and that a later one would not fence.
 
     Of two claims to one term only one gets a quorum. A backend that invents one stops nobody.
     """
@@ -124,7 +130,7 @@ def _contested_term(
     if term <= max(floor, newest_term(backend_set, marks)):
         return None
     claim = _holder_of(backend_set, marks, term, world, hazard)
-    return term if claim and (hazard or claim.caching_hazard) else None
+    return (term, claim) if claim and (hazard or claim.caching_hazard) else None
 
 
 def _holder_of(
@@ -133,26 +139,30 @@ def _holder_of(
     newest = [mark for each in marks.values() for mark in each if mark.term == term]
     if not newest or any(mark.is_release for mark in newest):
         return None
-    name = claim_name(term)
-    holders = [member for member, each in marks.items() if any(m.name == name for m in each)]
-    for piece in backend_set.ask(
-        holders, lambda b: b.get(name, 0, _MAX_CLAIM_BYTES), 1
-    ).results.values():
-        try:
-            claim = parse_claim(bytes(piece.data))
-        except envelope.Malformed:
-            continue
-        renewed = (
-            max((mark.expires_s or 0 for mark in each if mark.term == term), default=0)
-            for each in marks.values()
-        )
-        # One backend alone, which may have missed a sleeper's waking, holds nobody up for ever.
-        expires_s = max(claim.expires_s, corroborated(renewed))
-        if hazard or claim.caching_hazard:
-            expires_s += CACHE_S
+    # One backend alone, which may have missed a sleeper's waking, holds nobody up for ever.
+    renewed_s = corroborated(
+        max((mark.expires_s or 0 for mark in each if mark.term == term), default=0)
+        for each in marks.values()
+    )
+    for claim in _claimants(backend_set, marks, term):
+        expires_s = max(claim.expires_s, renewed_s) + CACHE_S * bool(hazard or claim.caching_hazard)
         if expires_s > world.now_ns() // 10**9 and not world.has_ended(claim.holder):
             return msgspec.structs.replace(claim, expires_s=expires_s)
     return None
+
+
+def _claimants(backend_set: BackendSet, marks: dict[Member, list[Mark]], term: int) -> list[Claim]:
+    """Those that may have won `term`, or else all. One that cannot be taken over comes first."""
+    name = claim_name(term)
+    holders = [member for member, each in marks.items() if any(m.name == name for m in each)]
+    answers = backend_set.ask(holders, lambda backend: backend.get(name, 0, _MAX_CLAIM_BYTES), 1)
+    counts = Counter[Claim]()
+    for piece in answers.results.values():
+        with contextlib.suppress(envelope.Malformed):
+            counts[parse_claim(bytes(piece.data))] += 1
+    claims = sorted(counts, key=lambda claim: (not claim.caching_hazard, -counts[claim]))
+    winners = [each for each in claims if _may_be_quorum(backend_set, counts[each], counts.total())]
+    return winners or claims
 
 
 @safeguard("caching-hazard")
@@ -185,8 +195,8 @@ class Lease:
         self._world = world
         terms = [[mark.term for mark in each] for each in marks.values()]
         floor = term_of(newest_id)
-        contested = _contested_term(backend_set, marks, floor, world, hazard)
-        self.term = min(next_term(terms, floor), contested or MAX_TERM)
+        contested, rival = _rival(backend_set, marks, floor, world, hazard) or (MAX_TERM, None)
+        self.term = min(next_term(terms, floor), contested)
         # Goes into the catalog and this host's memory of commits. No backend sees it.
         self.nonce = world.random(16)
         self.claim = claim = Claim(world.this_process(), self._expiry(), world.random(16), hazard)
@@ -203,7 +213,7 @@ class Lease:
             # Left in place, a failed claim would shut a working writer out of these backends.
             backend_set.ask(self.claimed, lambda backend: backend.delete(name))
             if any(isinstance(error, Exists) for error in answers.errors.values()):
-                raise Busy("another writer is opening this volume at this moment; try again")
+                raise _being_opened(rival, world)
             raise no_quorum(backend_set)
 
     @safeguard("fence")
@@ -291,6 +301,16 @@ class Lease:
         if len(answers.results) >= self._backend_set.settings.quorum:
             self._held_until_s = max(self._held_until_s, expires_s)
         return list(answers.errors.values())
+
+
+def _being_opened(rival: Claim | None, world: World) -> Busy:
+    if rival is None:
+        return Busy("another writer is opening this volume at this moment; try again")
+    return Busy(
+        f"process {rival.holder.pid} on {rival.holder.host!r} has begun to open this volume for "
+        f"writing. If it is gone, wait {rival.expires_s - world.now_ns() // 10**9} s, since "
+        "listings are cached"
+    )
 
 
 def no_quorum(backend_set: BackendSet) -> NoQuorum:
