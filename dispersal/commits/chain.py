@@ -15,7 +15,7 @@ from dispersal.catalog.catalog import Checkpoint, Position
 from dispersal.commits.quorum import WITNESSES, Sighting, first_in_doubt
 from dispersal.commits.record import Commit, read_commit, read_headers, read_known_commit
 from dispersal.fragments import fragment
-from dispersal.fragments.fragment import Header
+from dispersal.fragments.fragment import Header, Stripe
 from dispersal.members.member import Member
 from dispersal.stripes.read import StripeReader
 
@@ -69,10 +69,12 @@ class Chain:
         present = [member for member in answers.results if member not in earlier]
         self._witnesses = [m for m in present if witnesses is None or m in witnesses]
         self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
+        self._sizes: dict[int, set[tuple[int, int]]] = defaultdict(set)
         for member, entries in answers.results.items():
             for entry in entries:
                 if name := fragment.parse_name(entry.name):
                     self._holders[name.stripe_id].setdefault((member.slot, name.index), member)
+                    self._sizes[name.stripe_id].add((name.index, entry.size_bytes))
         self._ids = sorted(self._holders, reverse=True)
         self._read: dict[int, Future[tuple[list[Header], Commit | None]]] = {}
 
@@ -192,11 +194,14 @@ class Chain:
     def _fetch(self, commit_id: int) -> tuple[list[Header], Commit | None]:
         headers = self._headers(commit_id)
         commit = read_commit(self._reader, headers)
-        # One fragment can hold the whole record, while the pages that came with it need more.
-        listed = {index for _, index in self._holders.get(commit_id, ())}
-        return headers, commit if commit and len(
-            listed
-        ) >= commit.keyed.stripe.layout.needed else None
+        return headers, commit if commit and self._has_pages(commit.keyed.stripe) else None
+
+    @safeguard("commit-has-its-pages")
+    def _has_pages(self, stripe: Stripe) -> bool:
+        """One fragment can hold the whole record, while the pages that came with it need more."""
+        sizes = self._sizes.get(stripe.id, ())
+        untorn = {index for index, size_bytes in sizes if size_bytes >= stripe.fragment_bytes}
+        return len(untorn) >= stripe.layout.needed
 
     def _headers(self, commit_id: int) -> list[Header]:
         settings, holders = self._backend_set.settings, self._holders.get(commit_id, {})
