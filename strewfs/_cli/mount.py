@@ -133,15 +133,16 @@ def unmount(place: str, force: bool) -> None:
     import contextlib
 
     from fsmount.daemon import control, mount_table
+    from strewfs._cli import output
 
     entry = mount_table.mounted_at(place) or _only_mount_of(place)
     process = next((each for each in control.local_mounts() if each.entry == entry), None)
     if not (force or mount_table.is_dead(entry.mountpoint)):
         _make_durable(entry.mountpoint)
     with process.connected() if process else contextlib.nullcontext() as peer:
-        if problem := mount_table.detach(
-            entry.mountpoint, lazy=mount_table.is_dead(entry.mountpoint)
-        ):
+        if is_dead := mount_table.is_dead(entry.mountpoint):
+            output.warn("the mount's process has died; what it had not yet made durable is lost")
+        if problem := mount_table.detach(entry.mountpoint, lazy=is_dead):
             raise StrewfsError(
                 f"cannot unmount {entry.mountpoint} ({problem}); "
                 f"see who uses it with: fuser -vm {entry.mountpoint}"

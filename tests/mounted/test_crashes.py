@@ -109,3 +109,8 @@ def test_plain_unmounts_lose_nothing_and_the_next_mount_waits(mounted):
         subprocess.run([*command, mounted.path], check=True)
         mounted.mount()
         assert get(mounted.path / command[0]) == data
+
+
+def test_clearing_a_dead_mount_says_that_changes_may_be_lost(mounted):
+    mounted.kill()
+    assert "has died" in mounted.run("unmount", mounted.path).stderr
