@@ -1,8 +1,7 @@
 """Carrying out requests on an open volume."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import assert_never
@@ -10,16 +9,15 @@ from typing import assert_never
 import msgspec
 
 from backends import locate
-from backends.protocol import StrewfsError
 from dispersal.admin import membership, snapshot_schedule, snapshots
 from dispersal.admin.rebalancing import rebalance
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.base.text import native_path, path_text, portable_path, size_text
 from dispersal.catalog.snapshot_space import snapshot_space
-from dispersal.local import volume_file
 from dispersal.local.history import History
 from dispersal.local.jobs import RunningJob
+from dispersal.local.listed_places import ListedPlaces
 from fsmount import conditional, requests
 from fsmount.pacing import PacedProgress
 from fsmount.requests import Outcome, Request
@@ -28,7 +26,8 @@ from verify.ledger import recall_damage
 
 def perform(request: Request, volume: Volume, path: Path, progress: Progress) -> Outcome:
     """`path` is the volume file, which changes along with the backends."""
-    save = partial(_save, volume, path)
+    listed = ListedPlaces(path, volume.settings.volume)
+    volume.file_watch.follow()
     job = partial(_job, volume, requests.rate_of(request), progress)
     history = History(volume.state.directory, volume.world)
     match request:
@@ -63,20 +62,22 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
                 snapshot_schedule.rule_warnings(volume, every_s),
             )
         case requests.AddBackend(url):
-            warnings = membership.add_backend(volume, native_path(url), save)
+            warnings = membership.add_backend(volume, native_path(url), listed)
             history.layout_changed(f"added {url}")
             count = len(volume.settings.slot_records)
             return Outcome(f"Added {url}; the volume has {count} backends.", warnings)
         case requests.RemoveBackend(old):
             member = membership.find_member(volume, native_path(old), Path("/"))
             with job("remove") as progress:
-                membership.remove_backend(volume, member, save, progress)
+                membership.remove_backend(volume, member, listed, progress)
             removed = portable_path(member.url)
             history.layout_changed(f"removed {removed}", member.slot)
             return Outcome(f"Removed {removed}; nothing depends on it any more.")
         case requests.ReplaceBackend(old, url):
             with job("rebuild") as progress:
-                return _replace(volume, native_path(old), native_path(url), save, progress, history)
+                return _replace(
+                    volume, native_path(old), native_path(url), listed, progress, history
+                )
         case requests.Reshape(k, m):
             layout = volume.settings.layout
             with job("reshape") as progress:
@@ -92,13 +93,6 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
             return Outcome("Changed the passphrase.", warnings)
         case _:
             assert_never(request)
-
-
-def _save(volume: Volume, path: Path, urls: list[str]) -> None:
-    file = dataclasses.replace(volume_file.load(path), backends=tuple(urls))
-    if file.id != volume.settings.volume:
-        raise StrewfsError(f"{path} is now another volume's file; put the right one back")
-    volume_file.save(path, file, replace=True)
 
 
 @contextlib.contextmanager
@@ -162,7 +156,7 @@ def _replace(
     volume: Volume,
     old: str,
     url: str,
-    save: Callable[[list[str]], None],
+    listed: ListedPlaces,
     progress: Progress,
     history: History,
 ) -> Outcome:
@@ -170,7 +164,7 @@ def _replace(
 
     member = find_old(volume, old, url)
     is_slot = old.startswith("slot:")
-    warnings = replace_backend(volume, member, url, save, progress, whoever_holds_it=is_slot)
+    warnings = replace_backend(volume, member, url, listed, progress, whoever_holds_it=is_slot)
     new, place = portable_path(url), locate.place_of(url)
     members = volume.backend_set.online()
     slot = next((m.slot for m in members if locate.place_of(m.url) == place), member.slot)

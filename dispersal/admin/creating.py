@@ -9,6 +9,7 @@ from itertools import combinations
 
 from backends import locate
 from backends.protocol import Backend, BackendError, StrewfsError, Unreachable
+from dispersal.admin.new_place import holds_objects
 from dispersal.admin.wiping import erase
 from dispersal.assembly.options import Options
 from dispersal.assembly.volume import HeadStatus, Volume
@@ -64,6 +65,7 @@ def create_volume(
         wrapped_key=keys.wrap(master, blueprint.passphrase, world.random) if master else None,
     )
     settings.check()
+    file = VolumeFile(settings.volume, layout.secrecy, tuple(urls))
     with contextlib.ExitStack() as opened:
         backends = [
             opened.enter_context(contextlib.closing(world.open_backend(url))) for url in urls
@@ -76,11 +78,11 @@ def create_volume(
                 bound = backend.bound_to(label_prefix(settings.volume, slot, 0))
                 undo.callback(_unmake, bound)
                 write_label(bound, form.label(slot, settings, master))
-            _first_commit(urls, settings, master, digest_key, world)
+            _first_commit(file, settings, master, digest_key, world)
             undo.pop_all()
         domains = {url: _failure_domain(each) for url, each in zip(urls, backends, strict=True)}
         warnings += failure_domains.warnings(domains, layout.spare)
-    return VolumeFile(settings.volume, layout.secrecy, tuple(urls)), warnings
+    return file, warnings
 
 
 def find_volume(
@@ -148,7 +150,7 @@ def _require_unclaimed(url: str, backend: Backend) -> None:
             )
         return
     try:
-        identity = identify(backend)
+        identity, has_objects = identify(backend), holds_objects(backend)
     except Unreachable as error:
         raise StrewfsError(f"cannot use backend {url}: {error}") from None
     if identity is not None:
@@ -156,19 +158,23 @@ def _require_unclaimed(url: str, backend: Backend) -> None:
             f"backend {url} belongs to another volume ({identity.volume.hex()}); "
             "name an empty place, or open that volume with: strewfs attach"
         )
+    if has_objects:
+        raise StrewfsError(
+            f"backend {url} holds fragments of some volume, and no label; name an empty place"
+        )
 
 
 def _first_commit(
-    urls: Sequence[str], settings: Settings, master: bytes, digest_key: bytes, world: World
+    file: VolumeFile, settings: Settings, master: bytes, digest_key: bytes, world: World
 ) -> None:
-    backend_set = BackendSet(urls, settings.volume, world)
+    backend_set = BackendSet(file.backends, settings.volume, world)
     backend_set.use_master(master)
     backend_set.take_key(key_of_digest_key(digest_key))
     catalog = Catalog(Database.empty(world))
     lease = Lease(backend_set, {member: [] for member in backend_set.online()}, 0, world)
     reader = StripeReader(backend_set, Damage())
-    options = Options(cache_bytes=0)
-    with Volume(catalog, reader, LocalState(None), lease, HeadStatus(), options, world) as volume:
+    options, state = Options(cache_bytes=0), LocalState(None)
+    with Volume(file, catalog, reader, state, lease, HeadStatus(), options, world) as volume:
         volume.require_writer().start()
         catalog.set_digest_key(digest_key)
         catalog.set_settings(settings)

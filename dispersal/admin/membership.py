@@ -4,8 +4,8 @@ Each change is one commit, after which cleaning moves whatever no longer fits. S
 is killed is finished by running it again, or in time by any mount.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -14,17 +14,18 @@ from msgspec.structs import replace
 from backends import locate
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.admin.new_place import prepare_addition
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base import keys
 from dispersal.base.progress import Progress
-from dispersal.base.settings import Settings, SlotRecord, public_place
+from dispersal.base.settings import Settings, public_place
 from dispersal.base.text import native_path, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.lease import no_quorum
+from dispersal.local.directories import once_listed
+from dispersal.local.listed_places import ListedPlaces
 from dispersal.members import failure_domains, space
-from dispersal.members.backend_set import BackendSet
-from dispersal.members.label import identify
 from dispersal.members.member import Member
 from dispersal.upkeep.compaction import misplaced_bytes
 
@@ -51,31 +52,8 @@ def find_member(volume: Volume, name: str, base: Path) -> Member:
     raise StrewfsError(f"{name} is not a backend of this volume, which has: {known}")
 
 
-def prepare_place(volume: Volume, url: str, slot: int, leaving: Member | None = None) -> list[str]:
-    """Check that `url` is empty, or already begun for `slot`. Returns warnings."""
-    for member in volume.backend_set.members:
-        if member is not leaving and locate.place_of(member.url) == locate.place_of(url):
-            raise StrewfsError(f"{url} is already a backend of this volume; name another place")
-        if locate.are_nested(member.url, url):
-            raise StrewfsError(
-                f"{url} and {member.url} lie one inside the other; name another place"
-            )
-    place = Member(url, volume.world.open_backend(url), volume.world)
-    try:
-        answers = volume.backend_set.ask([place], lambda b: (b.prepare(), identify(b)), 1)
-    finally:
-        place.close()
-    for error in answers.errors.values():
-        raise StrewfsError(f"cannot use {url}: {error}")
-    warnings, identity = answers.results[place]
-    if identity is not None and (identity.volume, identity.slot) != (volume.settings.volume, slot):
-        whose = "this" if identity.volume == volume.settings.volume else "another"
-        raise StrewfsError(f"{url} holds data of {whose} volume; name an empty place")
-    return warnings
-
-
-def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> list[str]:
-    """`save` writes the list of backends to the volume file. Returns warnings."""
+def add_backend(volume: Volume, url: str, listed: ListedPlaces) -> list[str]:
+    """Returns warnings."""
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
         settings = volume.settings
@@ -85,56 +63,45 @@ def add_backend(volume: Volume, url: str, save: Callable[[list[str]], None]) -> 
             )
         for record in settings.slot_records:
             if record.draining and backend_set.by_slot[record.slot].url == url:
-                kept = (
-                    replace(r, draining=r.draining and r != record) for r in settings.slot_records
+                writer.change_settings(
+                    partial(Settings.with_draining, slot=record.slot, draining=False)
                 )
-                writer.change_settings(replace(settings, slot_records=tuple(kept)))
                 return [f"{url} was being removed, and now stays"]
-        record = SlotRecord(settings.next_slot, public_place(url))
-        grown = replace(
-            settings, slot_records=(*settings.slot_records, record), next_slot=record.slot + 1
-        )
+        slot, grown = settings.next_slot, settings.with_slot(url)
         grown.check()
         if len(backend_set.writable()) + 1 < grown.quorum:
             raise no_quorum(backend_set)
-        warnings = prepare_place(volume, url, record.slot)
-        backend_set.add_place(
-            url, backend_set.form.label(record.slot, settings, backend_set.master)
-        )
+        warnings = prepare_addition(backend_set, url, slot)
+        backend_set.add_place(url, backend_set.form.label(slot, settings, backend_set.master))
         # Listed before it counts, so that no kill leaves a member that the volume file lacks.
-        save([*listed_urls(backend_set), url])
-        writer.change_settings(grown)
+        listed.add(url)
+        writer.change_settings(lambda present: present.with_slot(url))
         space.measure(backend_set)
         return warnings + failure_domains.fatal_ones(backend_set)
 
 
 def remove_backend(
-    volume: Volume, member: Member, save: Callable[[list[str]], None], progress: Progress
+    volume: Volume, member: Member, listed: ListedPlaces, progress: Progress
 ) -> None:
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
         if member.slot in volume.settings.slots:
-            slot_records = volume.settings.slot_records
-            others = tuple(record for record in slot_records if record.slot != member.slot)
-            shrunk = replace(volume.settings, slot_records=others)
-            if len(others) < shrunk.layout.width:
+            shrunk = volume.settings.without_slot(member.slot)
+            if (left := len(shrunk.slots)) < shrunk.layout.width:
                 raise StrewfsError(
-                    f"{shrunk.layout} needs {shrunk.layout.width} backends, and {len(others)} "
+                    f"{shrunk.layout} needs {shrunk.layout.width} backends, and {left} "
                     "would be left; use `backend replace`, or first `backend add` or `reshape`"
                 )
             _require_means(volume, shrunk, progress)
-            draining = tuple(
-                replace(s, draining=True) if s not in others else s for s in slot_records
-            )
-            writer.change_settings(replace(volume.settings, slot_records=draining))
+            writer.change_settings(lambda present: present.with_draining(member.slot, True))
             move_misplaced_stripes(volume, progress)
-            writer.change_settings(shrunk)
+            writer.change_settings(lambda present: present.without_slot(member.slot))
         # A place that is being filled for a replacement holds nothing that the volume counts on.
         if backend_set.arrival_at(member.url) is None or member.slot >= 0:
             move_misplaced_stripes(volume, progress)
         wipe(backend_set, member)
+        listed.drop([member.url])
         backend_set.forget(member)
-        save(listed_urls(backend_set))
         _require_full_redundancy(volume, f"{member.url} has been removed")
 
 
@@ -145,11 +112,11 @@ def reshape(volume: Volume, k: int, m: int, progress: Progress) -> None:
             raise StrewfsError(
                 "a binary code has one shape; create a new volume and copy the files"
             )
-        wanted = replace(settings, layout=replace(settings.layout, k=k, m=m))
+        wanted = settings.with_code(k, m)
         wanted.check()
         _require_means(volume, wanted, progress)
         if wanted != settings:
-            volume.require_writer().change_settings(wanted)
+            volume.require_writer().change_settings(lambda present: present.with_code(k, m))
         move_misplaced_stripes(volume, progress)
         _require_full_redundancy(volume, f"all data is now coded as {wanted.layout}")
 
@@ -182,11 +149,16 @@ def unfinished_change(volume: Volume) -> UnfinishedChange | None:
     return None
 
 
-def listed_urls(backend_set: BackendSet) -> list[str]:
-    """What the volume file should list: the members, and places on their way in or out."""
-    labels = {place.url: backend_set.label_at(place.url) for place in backend_set.strangers}
-    incoming = [url for url, label in labels.items() if label and label.is_copying]
-    return backend_set.urls + incoming + [each.url for each in backend_set.predecessors()]
+@safeguard("stale-file-seen")
+def last_seen_elsewhere(volume: Volume, member: Member) -> str:
+    """Where the writer last had an absent slot, if this host has never heard of that place."""
+    backend_set, directory = volume.backend_set, volume.state.directory
+    if member.online:
+        return ""
+    known = {public_place(each.url) for each in backend_set.members + backend_set.strangers}
+    known |= once_listed(directory) if directory else set()
+    recorded = (r.place for r in volume.settings.slot_records if r.slot == member.slot)
+    return next((native_path(place) for place in recorded if place not in known), "")
 
 
 def change_passphrase(volume: Volume, passphrase: bytes) -> list[Member]:
@@ -194,7 +166,7 @@ def change_passphrase(volume: Volume, passphrase: bytes) -> list[Member]:
     if not volume.backend_set.master:
         raise StrewfsError("only a volume created with --secrecy key has a passphrase")
     wrapped = keys.wrap(volume.backend_set.master, passphrase, volume.world.random)
-    volume.require_writer().change_settings(replace(volume.settings, wrapped_key=wrapped))
+    volume.require_writer().change_settings(lambda present: replace(present, wrapped_key=wrapped))
     return [member for member in volume.backend_set.members if member.fault or member.label_fault]
 
 

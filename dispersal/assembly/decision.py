@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from backends.safeguard import safeguard
+from dispersal.commits.lease import CACHE_S
 
 _GO_ON = "To go on from there and give the rest up for good, mount with --accept-loss"
 
@@ -27,6 +28,10 @@ class Findings:
     has_unknown_backends: bool = False
     # The backends that refuse us for permissions or credentials.
     denied: str = ""
+    # Those that answer and would not take our claim. A commit could yet reach them.
+    unclaimed: str = ""
+    # This host's listings may be minutes old.
+    is_cached: bool = False
     has_master_key: bool = False
     # Why this opening holds no lease; empty if it holds one.
     no_lease: str = ""
@@ -63,6 +68,16 @@ def decide(found: Findings) -> Decision:
         warning = f"gave up all after commit {found.head_id:x}: {later}"
         return Decision(warnings=(warning,), accepts_loss=True)
     way_out = f"Bring back the backends that have more. {_GO_ON}"
+    if found.unclaimed and found.in_doubt_id:
+        way_out = (
+            f"That may be only because nothing can be written to {found.unclaimed}. First make "
+            f"room there or mend that, and bring back any backend that is away. {_GO_ON}"
+        )
+    if found.is_cached:
+        way_out = (
+            "Listings are cached here, so it may just not show yet: first try again in "
+            f"{CACHE_S} s. {way_out}"
+        )
     if found.has_unknown_backends:
         way_out = f"Backends have been added since; name them all with `strewfs attach`. {_GO_ON}"
     if found.denied:

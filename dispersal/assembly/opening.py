@@ -99,7 +99,7 @@ def _open_once(file: VolumeFile, options: Options, world: World) -> Volume:
         state = LocalState(options.state_directory(file))
         undo.callback(state.close)
         try:
-            volume = _open(StripeReader(backend_set, Damage()), state, options, world, undo)
+            volume = _open(file, StripeReader(backend_set, Damage()), state, options, world, undo)
         except CatalogLost:
             if denied := _denied(backend_set):
                 raise TooFewBackends(f"access is denied to {denied}. {MEND_ACCESS}") from None
@@ -111,12 +111,15 @@ def _open_once(file: VolumeFile, options: Options, world: World) -> Volume:
 
 
 def _open(
+    file: VolumeFile,
     reader: StripeReader,
     state: LocalState,
     options: Options,
     world: World,
     undo: contextlib.ExitStack,
 ) -> Volume:
+    if options.accept_loss:
+        _outwait_caches(reader.backend_set, world)
     backend_set, seen = reader.backend_set, state.seen()
     if options.write:
         backend_set.heal_labels(only_missing=True)
@@ -172,14 +175,14 @@ def _open(
             state.forget_seen()
         elif not decision.doubt and stands and len(holders) >= backend_set.settings.quorum:
             state.record_seen(head_id, catalog.lease_nonce(head_id))
-        return Volume(catalog, reader, state, read_only, head_status, options, world)
+        return Volume(file, catalog, reader, state, read_only, head_status, options, world)
     for warning in decision.warnings:
         log.warning("%s", warning)
     # A crash while a backend was being added leaves it out of the labels, and so of the claim.
     held.admit([member for member in backend_set.online() if member not in marks], 0)
     backend_set.make_witnesses(held.term)
     partial = not released and not {member.slot for member in backend_set.writable()} <= holders
-    volume = Volume(catalog, reader, state, held, head_status, options, world, lock)
+    volume = Volume(file, catalog, reader, state, held, head_status, options, world, lock)
     undo.callback(volume.abandon)
     if decision.accepts_loss:
         # Stripes of this older state may be gone, and a write must not be skipped for them.
@@ -190,6 +193,13 @@ def _open(
         state.forget_seen()
         state.record_seen(catalog.position.commit_id, held.nonce)
     return volume
+
+
+def _outwait_caches(backend_set: BackendSet, world: World) -> None:
+    """A commit that a cached listing does not show yet must not be given up."""
+    if hazard := lease.caching_hazard(backend_set):
+        log.warning("waiting %d s before anything is given up, as %s", lease.CACHE_S, hazard)
+        world.sleep(lease.CACHE_S)
 
 
 def _findings(
@@ -221,6 +231,8 @@ def _findings(
         some_away=bool(listing.silent_slots(route.head_id)),
         has_unknown_backends=_has_unknown_backends(catalog, listing, route, backend_set),
         denied=_denied(backend_set),
+        unclaimed=", ".join(m.url for m in backend_set.online() if held and m not in held.claimed),
+        is_cached=(is_behind or bool(ahead)) and bool(lease.caching_hazard(backend_set)),
         has_master_key=bool(backend_set.master),
     )
 

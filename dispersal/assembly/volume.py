@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.assembly.file_watch import FileWatch
 from dispersal.assembly.options import Options
 from dispersal.assembly.writer import Writer
 from dispersal.base.settings import Settings
@@ -20,6 +21,7 @@ from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
 from dispersal.files.tree import Tree
 from dispersal.local.state import LocalState
+from dispersal.local.volume_file import VolumeFile
 from dispersal.local.writer_lock import WriterLock
 from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
@@ -51,6 +53,7 @@ class HeadStatus:
 class Volume:
     def __init__(
         self,
+        file: VolumeFile,
         catalog: Catalog,
         reader: StripeReader,
         state: LocalState,
@@ -64,6 +67,7 @@ class Volume:
         self.catalog = catalog
         self.reader = reader
         self.backend_set = reader.backend_set
+        self.file_watch = FileWatch(file, self.backend_set)
         self.damage = reader.damage
         self.state = state
         self.head_status = head_status
@@ -128,8 +132,13 @@ class Volume:
         return self.follower is not None and self.follower.has_news()
 
     def refresh(self) -> bool:
-        """Follow the writer's commits. True if the catalog moved on."""
-        return self.follower is not None and self.follower.refresh()
+        """Follow the writer's commits, and the volume file. True if the catalog moved on."""
+        self.file_watch.follow()
+        has_moved = self.follower is not None and self.follower.refresh()
+        if has_moved:
+            # Those commits may have added slots.
+            self.file_watch.follow()
+        return has_moved
 
     def close(self) -> None:
         """Make everything durable, or raise; either way the volume is closed."""

@@ -7,6 +7,7 @@ content -> background stager -> committer -> stager -> packer.
 import contextlib
 import errno
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -102,6 +103,7 @@ class Writer:
         # Held by whoever changes the backends or moves data. One kind of upkeep at a time, since
         # a sweep must not meet stripes that the catalog does not list yet.
         self.upkeep_lock = lock = world.lock()
+        self._settings_lock = world.lock()
         margins, self._reaper = Margins(catalog, backend_set, damage), Reaper(backend_set, world)
         reaper = self._reaper
         mover = Mover(catalog, backend_set, pages, packer, stager, margins, reaper, world)
@@ -242,6 +244,11 @@ class Writer:
             for member, at in self._swept_at.items()
             if member in writable and member.surveyed and now - at < _SWEEP_S
         }
+        recorded = {record.place for record in self._backend_set.settings.slot_records}
+        if any(public_place(member.url) not in recorded for member in writable):
+            # From this, other hosts learn that their volume files are out of date.
+            with contextlib.suppress(Refused):
+                self.note_present_places()
         self.cleaner.reap()
         if unswept := [m for m in writable if m not in self._swept_at and not m.lagging]:
             self.cleaner.sweep(unswept)
@@ -272,16 +279,22 @@ class Writer:
         grace_s = GRACE_S if self._state.has_other_users() else 0
         return self.cleaner.relocate(stripe, placement, grace_s)
 
-    def change_settings(self, settings: Settings) -> None:
-        """The catalog first, then the labels, which may therefore lag but never lead."""
-        settings = replace(
-            settings,
-            generation=self._backend_set.newest_generation + 1,
-            next_slot=max(settings.next_slot, self._backend_set.first_unused_slot),
-        )
-        settings.check()
+    @safeguard("change-of-present-settings")
+    def change_settings(self, change: Callable[[Settings], Settings]) -> None:
+        """`change` is given the settings that hold at that moment, so it undoes no other change.
+
+        The catalog first, then the labels, which may therefore lag but never lead. A change of
+        members or code also needs `upkeep_lock`.
+        """
         self.wake()
-        with self.upkeep_lock:
+        with self._settings_lock:
+            settings = change(self._backend_set.settings)
+            settings = replace(
+                settings,
+                generation=self._backend_set.newest_generation + 1,
+                next_slot=max(settings.next_slot, self._backend_set.first_unused_slot),
+            )
+            settings.check()
             with self._catalog.lock:
                 self._catalog.set_settings(settings)
                 self._backend_set.adopt(settings)
@@ -291,17 +304,12 @@ class Writer:
 
     def note_present_places(self) -> None:
         """Remember where backends are now, so that a missing one is named as its owner knows it."""
-        by_slot, settings = self._backend_set.by_slot, self._backend_set.settings
-        records = tuple(
-            replace(record, place=public_place(by_slot[record.slot].url))
-            if by_slot[record.slot].online
-            else record
-            for record in settings.slot_records
-        )
+        settings = self._backend_set.settings
+        places = {member.slot: member.url for member in self._backend_set.online()}
         # Labels lead only where a loss undid a change of the settings, which must not come back.
         labels_lead = self._backend_set.newest_generation > settings.generation
-        if records != settings.slot_records or labels_lead:
-            self.change_settings(replace(settings, slot_records=records))
+        if settings.with_places(places) != settings or labels_lead:
+            self.change_settings(lambda present: present.with_places(places))
 
     def checkpoint_for_next_time(self) -> None:
         # Upkeep that is stuck on a hung backend must not hold up the unmount.

@@ -1,8 +1,10 @@
 """What a volume is made of. The catalog holds the truth, and each label a copy to start from."""
 
+from collections.abc import Mapping
 from typing import Annotated
 
 import msgspec
+from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
 from dispersal.base.keys import WrappedKey
@@ -53,6 +55,29 @@ class Settings(msgspec.Struct, frozen=True):
     @property
     def quorum(self) -> int:
         return commit_quorum(self.commit_layout, len(self.slot_records))
+
+    def with_slot(self, url: str) -> "Settings":
+        records = (*self.slot_records, SlotRecord(self.next_slot, public_place(url)))
+        return replace(self, slot_records=records, next_slot=self.next_slot + 1)
+
+    def without_slot(self, slot: int) -> "Settings":
+        return replace(self, slot_records=tuple(r for r in self.slot_records if r.slot != slot))
+
+    def with_draining(self, slot: int, draining: bool) -> "Settings":
+        records = (
+            replace(r, draining=draining) if r.slot == slot else r for r in self.slot_records
+        )
+        return replace(self, slot_records=tuple(records))
+
+    def with_places(self, urls: Mapping[int, str]) -> "Settings":
+        records = (
+            replace(r, place=public_place(urls[r.slot])) if r.slot in urls else r
+            for r in self.slot_records
+        )
+        return replace(self, slot_records=tuple(records))
+
+    def with_code(self, k: int, m: int) -> "Settings":
+        return replace(self, layout=replace(self.layout, k=k, m=m))
 
     def check(self) -> None:
         layout, count = self.layout, len(self.slot_records)

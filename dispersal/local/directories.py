@@ -37,7 +37,7 @@ def volume_directory(file: VolumeFile) -> Path:
     """A copy of a volume has the same id and goes its own way, so it gets its own directory."""
     root = private_directory(state_root())
     later = sorted(root.glob(f"{file.id.hex()}-[0-9]*"))
-    known = {path: _recorded_places(path) for path in [root / file.id.hex(), *later]}
+    known = {path: once_listed(path) for path in [root / file.id.hex(), *later]}
     for is_match in _MATCHES:
         for path, places in known.items():
             if is_match(file, places):
@@ -75,7 +75,8 @@ def _have_moved(file: VolumeFile, places: set[str]) -> bool:
 _MATCHES = (_share_a_spelling, _share_a_place, _have_moved)
 
 
-def _recorded_places(directory: Path) -> set[str]:
+def once_listed(directory: Path) -> set[str]:
+    """The places that this host's files of the volume have named."""
     try:
         return set(msgspec.json.decode((directory / _PLACES).read_bytes(), type=list[str]))
     except (OSError, msgspec.DecodeError):

@@ -3,9 +3,11 @@
 import codecs
 import contextlib
 import difflib
+import fcntl
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -77,10 +79,26 @@ def save(path: Path, volume: VolumeFile, *, replace: bool) -> None:
     _write(path, text + _public_key_line(volume.public_key), replace)
 
 
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Held by whoever replaces the file, from reading it on. Nothing is held if it is not there."""
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):
+            while True:
+                # NFS locks only what is open for writing.
+                file = held.enter_context(path.open("r+b" if os.access(path, os.W_OK) else "rb"))
+                fcntl.flock(file, fcntl.LOCK_EX)
+                # Whoever held it before may have put a new file in its place.
+                if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    break
+                file.close()
+        yield
+
+
 def add_public_key(path: Path, volume: bytes, public_key: bytes) -> None:
     """Keeps the rest as its owner typed it."""
-    if (found := load(path)).id == volume and not found.public_key:
-        with contextlib.suppress(OSError):
+    with locked(path), contextlib.suppress(OSError):
+        if (found := load(path)).id == volume and not found.public_key:
             text = _decode(path.read_bytes(), path).rstrip("\n")
             _write(path, f"{text}\n{_public_key_line(public_key)}", replace=True)
 
@@ -94,6 +112,9 @@ def _write(path: Path, text: str, replace: bool) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}") if replace else path
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        if replace:
+            # A killed process of the same number may have left one.
+            draft.unlink(missing_ok=True)
         with draft.open("x", encoding="utf-8") as file:
             try:
                 # After a command under sudo, its owner must still be able to read it.
@@ -108,11 +129,22 @@ def _write(path: Path, text: str, replace: bool) -> None:
                 draft.unlink()
                 raise
         draft.replace(path)
+        _sync_directory(path.parent)
     except OSError as error:
         raise StrewfsError(
             f"cannot write the volume file {path}: {error.strerror}; "
             "write it elsewhere with: strewfs attach"
         ) from None
+
+
+def _sync_directory(path: Path) -> None:
+    """A backend is listed before it counts, and that must hold after a power cut too."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def quoted(url: str) -> str:

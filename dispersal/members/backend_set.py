@@ -213,7 +213,17 @@ class BackendSet:
             self._identify(
                 [m.url for m in self.online() if m.url not in asked and not m.lagging], 1
             )
-        self.adopt(self.settings)
+        # Read under the lock, or a change that is made meanwhile would be undone.
+        with self._lock:
+            self.adopt(self.settings)
+
+    def look_also_at(self, url: str) -> None:
+        """Its label decides whether it serves a slot."""
+        with self._lock:
+            if url in self._places:
+                return
+            place = self._places[url] = self._open_place(url)
+        self.probe([place])
 
     def add_place(self, url: str, label: Label) -> Member:
         """Label a place that the caller has found free, and take it in.
@@ -410,7 +420,7 @@ class BackendSet:
         return [self.settings, *(label.settings for label in signed)]
 
     def _believed(self) -> dict[str, Label]:
-        labels = {url: label for url in self._places if (label := self.label_at(url))}
+        labels = {url: label for url in list(self._places) if (label := self.label_at(url))}
         passed = trust.believed(labels.values(), self.anchor, self.master)
         return {url: label for url, label in labels.items() if label in passed}
 

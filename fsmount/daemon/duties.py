@@ -27,6 +27,7 @@ COMMIT_S = 1.0
 CLEAN_S = 3.0
 SCHEDULE_S = 1.0
 MEASURE_S = 60.0
+VOLUME_FILE_S = 3.0
 _LAST_SYNC_S = 30.0
 # In effect no limit, or commands that wait for a hung backend could starve the commits.
 _MOST_WORKERS = 4096
@@ -54,11 +55,13 @@ class Duties:
         start(keep_writing, runner, volume.writer, self.sleep, poll_s, name="writing")
         start(keep_schedule, runner, Scheduler(volume), collect_open_files, name="snapshots")
         start(scrub, name="scrub")
+        self._watch_file(nursery)
 
     def start_following(self, nursery: trio.Nursery, tell_kernel: Callable[[], None]) -> None:
         volume, poll_s = self._volume, poll_interval_s(self._volume.backend_set.urls)
         follow = partial(keep_following, self.runner, volume, tell_kernel, self.sleep, poll_s)
         nursery.start_soon(follow, name="following")
+        self._watch_file(nursery)
 
     def answer(self, request: Request, progress: Progress) -> Outcome:
         """Blocks."""
@@ -81,6 +84,10 @@ class Duties:
             await blocking(stop_reporting)
         finally:
             await blocking(volume.close)
+
+    def _watch_file(self, nursery: trio.Nursery) -> None:
+        follow = partial(in_worker, self.runner, self._volume.file_watch.follow)
+        _start(nursery, "volume file", VOLUME_FILE_S, follow)
 
     def _try_sync(self) -> bool:
         """False if it is worth trying again."""

@@ -168,7 +168,8 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
             "an earlier place still holds this volume, so these are taken for a copy of it. "
             "Nothing compares them with the commits that this host has seen; they may be older"
         )
-    volume_file.save(path, file, replace=old is not None)
+    with volume_file.locked(path):
+        volume_file.save(path, file, replace=old is not None)
     for warning in warnings + _name_cautions(name):
         output.warn(warning)
     output.say(f"Wrote {_shown(path)}: {file.secrecy}, on {len(file.backends)} backends.")

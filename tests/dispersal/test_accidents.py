@@ -2,6 +2,7 @@
 
 import errno
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -33,7 +34,7 @@ def filled(k=2, m=1, count=None, secrecy="keyless", **options):
 def replace_slot(cluster, slot, url, progress=no_progress):
     with cluster.open(write=True) as volume:
         old = volume.backend_set.by_slot[slot]
-        return replace_backend(volume, old, url, cluster.save, progress)
+        return replace_backend(volume, old, url, cluster.listed, progress)
 
 
 def with_clock(cluster):
@@ -165,7 +166,7 @@ def test_remove_and_reshape_without_room_are_refused_and_change_nothing():
             volume.sync()
         before, leaving = volume.settings, volume.backend_set.by_slot[3]
         with pytest.raises(StrewfsError, match="no room"):
-            membership.remove_backend(volume, leaving, cluster.save, no_progress)
+            membership.remove_backend(volume, leaving, cluster.listed, no_progress)
         with pytest.raises(StrewfsError, match="no room"):
             membership.reshape(volume, 2, 2, no_progress)
         assert volume.settings == before
@@ -204,7 +205,7 @@ def test_an_unfinished_replacement_is_named_and_only_the_right_old_resumes_it(ol
         with pytest.raises(StrewfsError, match="not a backend"):
             find_old(volume, "/misspelt", "memory://new")
         old = find_old(volume, "slot:1", "memory://new")
-        replace_backend(volume, old, "memory://new", cluster.save)
+        replace_backend(volume, old, "memory://new", cluster.listed)
         assert membership.unfinished_change(volume) is None
     assert sorted(cluster.file.backends) == ["memory://0", "memory://2", "memory://new"]
 
@@ -416,3 +417,47 @@ def test_with_cached_listings_a_claim_on_its_way_is_contested_and_not_outbid(who
         write_file(challenger, "later", b"written")
         challenger.sync()
     holder.abandon()
+
+
+@pytest.mark.parametrize("unread", [0, 3])
+@pytest.mark.parametrize("lost_on", [0, 5])
+def test_the_loser_of_a_contested_term_does_not_pass_for_its_holder(lost_on, unread):
+    """Or the winner, whose cached listings hide a successor, could be taken over."""
+    cluster = Cluster()
+    before = [dict(backend.objects) for backend in cluster.backends]
+    loser = cluster.open(write=True)
+    claim = f"leases/{loser.writer.term:08x}"
+    before[lost_on][claim] = cluster.backends[lost_on].objects[claim]
+    loser.abandon()
+    for backend, objects in zip(cluster.backends, before, strict=True):
+        backend.objects = objects
+    cluster.backends[1].hazard = "sshfs caches listings; mount with -o dir_cache=no"
+    with cluster.open(write=True) as winner:
+        cluster.backends[1].hazard = ""
+        for backend in cluster.backends[1 : 1 + unread]:
+            backend.unreadable.add(claim)
+        assert winner.writer.term == loser.writer.term
+        with pytest.raises(Busy, match="A take-over would not be safe"):
+            cluster.open(write=True, take_over=True)
+
+
+def test_nothing_is_given_up_that_a_cached_listing_has_yet_to_show():
+    cluster = filled()
+    with cluster.open(write=True) as volume:
+        term = volume.writer.term
+        write_file(volume, "thesis", b"acknowledged")
+    cluster.backends[0].hazard, caches_end = "sshfs caches listings", []
+    for backend in cluster.backends:
+        unseen = {n: d for n, d in backend.objects.items() if n.startswith(f"commits/{term:08x}")}
+        backend.objects = {n: d for n, d in backend.objects.items() if n not in unseen}
+        caches_end.append(partial(backend.objects.update, unseen))
+    with cluster.open() as volume:
+        assert "first try again in 330 s" in volume.head_status.doubt
+
+    def sleep(seconds):
+        for end in caches_end * (seconds >= CACHE_S):
+            end()
+
+    object.__setattr__(cluster.world, "sleep", sleep)
+    with cluster.open(write=True, accept_loss=True) as volume:
+        assert read_file(volume, "thesis") == b"acknowledged"

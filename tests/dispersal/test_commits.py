@@ -57,6 +57,35 @@ def test_an_unreadable_commit_is_in_doubt_unless_it_cannot_have_been_acknowledge
     assert (found and found.commit_id) == doubted
 
 
+def test_a_commit_whose_fragments_are_torn_is_no_head_although_its_record_can_be_read():
+    cluster = Cluster(Layout("keyless", 2, 2))
+    volume = cluster.open(write=True)
+    for content in (b"acknowledged", random_bytes(20_000)):
+        write_file(volume, "file", content)
+        volume.sync()
+    volume.abandon()
+    commit = newest_commit(cluster)
+    for backend, name in ((b, n) for b in cluster.backends for n in list(b.objects)):
+        if name == f"{commit}.00":
+            backend.objects[name] = backend.objects[name][:1000]
+        elif name.startswith(commit) and name != f"{commit}.01":
+            del backend.objects[name]
+    with cluster.open(write=True, take_over=True) as volume:
+        assert read_file(volume, "file") == b"acknowledged"
+
+
+def test_a_doubt_that_comes_from_a_full_disk_names_that_disk():
+    cluster = crashed_after_two_syncs("pool")
+    drop(cluster.backends[:6], newest_commit(cluster))
+    for backend in cluster.backends[:3]:
+        backend.capacity_bytes = 0
+    with cluster.open(write=True, take_over=True) as volume:
+        assert "memory://2. First make room" in volume.admission.closed
+    cluster.backends[0].capacity_bytes = None
+    with cluster.open(write=True, take_over=True) as volume:
+        assert volume.writer is not None and read_file(volume, "file") == b"old"
+
+
 def test_one_lease_among_several_does_not_raise_the_floor():
     assert acknowledged_floor([99, 7, 7, 3]) == 7
     assert acknowledged_floor([]) == 0

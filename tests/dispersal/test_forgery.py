@@ -52,7 +52,7 @@ def forge(cluster, count, key):
     with cluster.open(write=True) as volume:
         old = volume.settings.layout
         layout = Layout(old.secrecy, 1, old.width - 1 - min(old.t, 1), min(old.t, 1))
-        volume.writer.change_settings(changed(volume.settings, layout=layout))
+        volume.writer.change_settings(lambda present: changed(present, layout=layout))
         volume.backend_set.form = form = LabelForm(
             2, signed_since=1, key=key or volume.backend_set.form.key
         )

@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -13,7 +14,7 @@ from dispersal.base.world import Threads
 from dispersal.commits.admission import Refused
 from dispersal.members.backend_set import TooFewBackends
 from dispersal.upkeep import cleaner
-from tests.support.volumes import Cluster, random_bytes, read_file, write_file
+from tests.support.volumes import Cluster, ListedInMemory, random_bytes, read_file, write_file
 
 MIB = 1 << 20
 FILES = {f"file{number}": random_bytes(100_000 + number, number) for number in range(4)}
@@ -85,7 +86,7 @@ def test_four_plus_two_becomes_six_plus_three_under_load_and_then_any_three_may_
 
     def grow():
         for number in (6, 7, 8):
-            membership.add_backend(volume, f"memory://{number}", cluster.save)
+            membership.add_backend(volume, f"memory://{number}", cluster.listed)
         membership.reshape(volume, 6, 3, no_progress)
 
     with cluster.open(write=True, cache_bytes=0) as volume, ThreadPoolExecutor(1) as pool:
@@ -126,10 +127,12 @@ def test_a_killed_removal_is_finished_by_running_it_again(dead):
     volume = cluster.open(write=True)
     with pytest.raises(Killed):
         member = volume.backend_set.by_slot[2]
-        membership.remove_backend(volume, member, cluster.save, kill_when_moving(after=1))
+        membership.remove_backend(volume, member, cluster.listed, kill_when_moving(after=1))
     volume.abandon()
     with cluster.open(write=True, take_over=True) as volume:
-        membership.remove_backend(volume, volume.backend_set.by_slot[2], cluster.save, no_progress)
+        membership.remove_backend(
+            volume, volume.backend_set.by_slot[2], cluster.listed, no_progress
+        )
     assert leaving.url not in cluster.file.backends
     assert dead or list(leaving.objects) == ["photos/mine.jpg"]
     assert_survives(cluster, 2)
@@ -137,15 +140,14 @@ def test_a_killed_removal_is_finished_by_running_it_again(dead):
 
 @pytest.mark.parametrize("second_try", ["memory://6", "memory://other"])
 def test_after_a_killed_addition_the_same_or_another_place_can_be_added(second_try):
-    def save_and_die(urls):
-        cluster.save(urls)
+    def die():
         raise Killed
 
     cluster = filled()
     with cluster.open(write=True) as volume, pytest.raises(Killed):
-        membership.add_backend(volume, "memory://6", save_and_die)
+        membership.add_backend(volume, "memory://6", ListedInMemory(cluster, die))
     with cluster.open(write=True) as volume:
-        membership.add_backend(volume, second_try, cluster.save)
+        membership.add_backend(volume, second_try, cluster.listed)
         assert volume.backend_set.by_slot[6].url == second_try == cluster.file.backends[-1]
     assert_survives(cluster, 2)
 
@@ -154,7 +156,7 @@ def test_labels_that_a_crash_left_behind_catch_up_at_the_next_opening(monkeypatc
     cluster = filled()
     with cluster.open(write=True) as volume:
         monkeypatch.setattr(volume.backend_set, "heal_labels", list)
-        membership.add_backend(volume, "memory://6", cluster.save)
+        membership.add_backend(volume, "memory://6", cluster.listed)
     with cluster.open(write=True) as volume:
         assert len(volume.backend_set.writable()) == 7
     with cluster.open() as volume:
@@ -168,14 +170,14 @@ def test_changes_that_would_not_work_are_refused_and_change_nothing():
         before = volume.settings
         with pytest.raises(StrewfsError, match="needs 6 backends"):
             membership.remove_backend(
-                volume, volume.backend_set.by_slot[0], cluster.save, no_progress
+                volume, volume.backend_set.by_slot[0], cluster.listed, no_progress
             )
         with pytest.raises(StrewfsError, match="needs 9 backends"):
             membership.reshape(volume, 6, 3, no_progress)
         with pytest.raises(StrewfsError, match="already a backend"):
-            membership.add_backend(volume, "memory://1", cluster.save)
+            membership.add_backend(volume, "memory://1", cluster.listed)
         with pytest.raises(StrewfsError, match="another volume"):
-            membership.add_backend(volume, "memory://taken", cluster.save)
+            membership.add_backend(volume, "memory://taken", cluster.listed)
         assert volume.settings == before
 
 
@@ -192,3 +194,19 @@ def test_a_reshape_tells_how_much_it_has_to_move_whatever_the_new_layout(k, m):
         volume.sync()
         membership.reshape(volume, k, m, progress)
     assert totals[0] == pytest.approx(size, rel=0.05)
+
+
+def test_a_new_passphrase_neither_waits_for_a_reshape_nor_is_undone_by_it():
+    cluster, new = Cluster(Layout("key", 3, 1)), b"a new passphrase"
+    with cluster.open(write=True) as volume, ThreadPoolExecutor(1) as other:
+        write_file(volume, "f", random_bytes(3 << 20))
+        volume.sync()
+        changes = [partial(membership.change_passphrase, volume, new)]
+
+        def change_meanwhile(task, done, total):
+            if changes:
+                other.submit(changes.pop()).result(timeout=30)
+
+        membership.reshape(volume, 2, 2, change_meanwhile)
+    with cluster.open(passphrase=lambda: new) as volume:
+        assert not changes and volume.settings.layout == Layout("key", 2, 2)

@@ -54,7 +54,7 @@ def test_rebalancing_evens_a_pool_out_across_an_interruption_and_then_moves_noth
     with cluster.open(write=True) as volume:
         fill(volume)
         for url in ("memory://3", "memory://4"):
-            membership.add_backend(volume, url, cluster.save)
+            membership.add_backend(volume, url, cluster.listed)
         with pytest.raises(Cancelled):
             rebalance(volume, cancel_midway)
     with cluster.open(write=True) as volume:

@@ -56,7 +56,7 @@ def test_rebalance_says_what_it_moved_and_the_history_keeps_it(tmp_path):
     cluster = filled(Cluster(Layout("keyless", 2, 1), state=tmp_path))
     with cluster.open(write=True) as volume:
         assert "Nothing to move" in ask(volume, requests.Rebalance()).text
-        membership.add_backend(volume, "memory://new", cluster.save)
+        membership.add_backend(volume, "memory://new", cluster.listed)
         assert "Moved" in ask(volume, requests.Rebalance()).text
         assert "Nothing was moved" in ask(volume, requests.Rebalance()).text
     assert [event.text[:10] for event in History(tmp_path).read().events] == ["rebalanced"]

@@ -121,7 +121,7 @@ def test_another_volumes_disk_is_to_be_swapped_back(cluster):
 def test_a_stale_volume_file_is_to_be_written_anew(cluster):
     stale = cluster.file
     with cluster.open() as volume:
-        replace_backend(volume, volume.backend_set.by_slot[0], "memory://new", cluster.save)
+        replace_backend(volume, volume.backend_set.by_slot[0], "memory://new", cluster.listed)
     cluster.file = stale
     assert advise(look(cluster)).action is Action.ATTACH
 
@@ -185,7 +185,7 @@ def test_loss_is_advised_only_once_no_backend_is_left_to_bring_back():
     for slot in (2, 3):
         with cluster.open() as volume:
             replace_backend(
-                volume, volume.backend_set.by_slot[slot], f"memory://n{slot}", cluster.save
+                volume, volume.backend_set.by_slot[slot], f"memory://n{slot}", cluster.listed
             )
     assert advise(look(cluster)).action is Action.ACCEPT_LOSS
 
@@ -216,7 +216,7 @@ def interrupt(task, done_bytes, total_bytes):
 def test_an_interrupted_change_is_named_with_the_command_that_resumes_it(change, resume):
     cluster = filled(Cluster(Layout("keyless", 3, 1)))
     with cluster.open(write=True) as volume:
-        membership.add_backend(volume, "memory://4", cluster.save)
+        membership.add_backend(volume, "memory://4", cluster.listed)
 
     def run(progress):
         with cluster.open(write=True) as volume:
@@ -224,9 +224,9 @@ def test_an_interrupted_change_is_named_with_the_command_that_resumes_it(change,
             if change == "reshape":
                 membership.reshape(volume, 2, 2, progress)
             elif change == "remove":
-                membership.remove_backend(volume, first, cluster.save, progress)
+                membership.remove_backend(volume, first, cluster.listed, progress)
             else:
-                replace_backend(volume, first, "memory://new", cluster.save, progress)
+                replace_backend(volume, first, "memory://new", cluster.listed, progress)
 
     with pytest.raises(Cancelled):
         run(interrupt)

@@ -13,6 +13,7 @@ from dispersal.base.world import Inline, World
 from dispersal.catalog.view import ROOT
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile, resolve
+from dispersal.local.listed_places import ListedPlaces
 from tests.support.memory import MemoryBackend
 
 PASSPHRASE = b"correct horse"
@@ -33,6 +34,17 @@ def random_bytes(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
+class ListedInMemory(ListedPlaces):
+    """`after_edit` is called once each edit has been made."""
+
+    def __init__(self, cluster, after_edit=lambda: None):
+        self._cluster, self._after_edit = cluster, after_edit
+
+    def _edit(self, change):
+        self._cluster.save(change(list(self._cluster.file.backends)))
+        self._after_edit()
+
+
 class Cluster:
     """A new volume on memory backends, which keeps no local state unless given a directory."""
 
@@ -40,6 +52,7 @@ class Cluster:
         urls = [f"memory://{slot}" for slot in range(count or layout.width)]
         self.places = {url: MemoryBackend(url) for url in urls}
         self.backends = list(self.places.values())
+        self.listed = ListedInMemory(self)
         self.world = World(runner=runner, open_backend=self.place)
         self.options = Options(passphrase=lambda: PASSPHRASE, state_directory=lambda volume: state)
         self.file, _ = create_volume(

@@ -11,7 +11,14 @@ from dispersal.admin.membership import add_backend
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
-from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
+from tests.support.volumes import (
+    LAYOUTS,
+    Cluster,
+    ListedInMemory,
+    random_bytes,
+    read_file,
+    write_file,
+)
 from tests.verify.harm import assert_readable, check, filled, targets
 from verify.check import verify
 from verify.repair.replace import replace_backend
@@ -25,7 +32,7 @@ NEW = "memory://new"
 def replace_slot(cluster, slot, url=NEW, progress=no_progress, write=False):
     with cluster.open(write=write) as volume:
         return replace_backend(
-            volume, volume.backend_set.by_slot[slot], url, cluster.save, progress
+            volume, volume.backend_set.by_slot[slot], url, cluster.listed, progress
         )
 
 
@@ -93,7 +100,7 @@ def test_an_old_backend_that_works_stays_a_source_across_an_interruption(named_a
             for m in volume.backend_set.members + volume.backend_set.strangers
             if m.url == named_again
         )
-        warnings = replace_backend(volume, old, NEW, cluster.save, no_progress)
+        warnings = replace_backend(volume, old, NEW, cluster.listed, no_progress)
     assert "memory://0 is no longer used" in warnings[-1]
     assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
     assert len(cluster.file.backends) == 6
@@ -134,7 +141,7 @@ def test_a_writer_goes_on_and_sends_to_the_new_place():
                 write_file(volume, f"/during{name}", random_bytes(9000, name))
                 volume.sync()
 
-        replace_backend(volume, volume.backend_set.by_slot[3], NEW, cluster.save, keep_writing)
+        replace_backend(volume, volume.backend_set.by_slot[3], NEW, cluster.listed, keep_writing)
         write_file(volume, "/after", b"more")
         assert volume.settings.slot_records[3].place == NEW
     assert check(cluster).exit_code == 0
@@ -173,7 +180,7 @@ def test_a_replaced_disk_that_comes_back_gives_what_its_successor_never_got(is_m
     successors = [f"{NEW}{number}" for number in range(times)]
     for url in successors:
         with contextlib.suppress(StrewfsError):
-            replace_backend(volume, volume.backend_set.by_slot[2], url, cluster.save)
+            replace_backend(volume, volume.backend_set.by_slot[2], url, cluster.listed)
     volume.abandon()
     assert old.url not in cluster.file.backends
     old.offline, before = False, dict(old.objects)
@@ -193,11 +200,12 @@ def test_a_replacement_that_cannot_write_the_volume_file_leaves_the_old_disk_its
     old = cluster.backends[0]
     old.offline = True
 
-    def no_room(urls):
-        raise StrewfsError("no room")
+    class NoRoom(ListedInMemory):
+        def _edit(self, change):
+            raise StrewfsError("no room")
 
     with cluster.open() as volume, pytest.raises(StrewfsError, match="no room"):
-        replace_backend(volume, volume.backend_set.by_slot[0], NEW, no_room)
+        replace_backend(volume, volume.backend_set.by_slot[0], NEW, NoRoom(cluster))
     old.offline = False
     with cluster.open(write=True) as volume:
         assert volume.backend_set.by_slot[0].writable
@@ -208,13 +216,15 @@ def test_a_replacement_killed_once_the_others_know_of_it_is_named_and_resumes(co
     cluster, saves = filled(), []
     cluster.backends[0].offline = True
 
-    def killed_at_the_second(urls):
+    def die_at_the_second():
         if saves:
             raise Cancelled
-        saves.append(cluster.save(urls))
+        saves.append(True)
 
     with cluster.open() as volume, pytest.raises(Cancelled):
-        replace_backend(volume, volume.backend_set.by_slot[0], NEW, killed_at_the_second)
+        replace_backend(
+            volume, volume.backend_set.by_slot[0], NEW, ListedInMemory(cluster, die_at_the_second)
+        )
     cluster.backends[0].offline = not comes_back
     with cluster.open() as volume:
         assert volume.backend_set.form.incarnation(0) == 1
@@ -252,7 +262,7 @@ def test_a_writer_that_was_taken_over_replaces_nothing(when):
     if when == "before":
         take_over()
     with pytest.raises(StrewfsError, match="Keep the old disk"):
-        replace_backend(ousted, ousted.backend_set.by_slot[0], NEW, cluster.save, take_over)
+        replace_backend(ousted, ousted.backend_set.by_slot[0], NEW, cluster.listed, take_over)
     ousted.abandon()
     cluster.backends[1].offline = True
     with cluster.open() as volume:
@@ -290,7 +300,7 @@ def test_a_host_that_knows_too_few_backends_is_told_to_attach_and_not_to_give_up
     stale = cluster.file
     with cluster.open(write=True) as volume:
         for number in range(3, 6):
-            add_backend(volume, f"memory://{number}", cluster.save)
+            add_backend(volume, f"memory://{number}", cluster.listed)
         write_file(volume, "f", b"on six")
         volume.sync()
         head = volume.catalog.storage.stripe(volume.catalog.position.commit_id).keyed.stripe
@@ -339,7 +349,7 @@ def test_a_slot_whose_successor_has_died_is_replaced_by_its_number():
         replace_slot(cluster, 0, "memory://newer")
     with cluster.open() as volume:
         old = volume.backend_set.by_slot[0]
-        replace_backend(volume, old, "memory://newer", cluster.save, whoever_holds_it=True)
+        replace_backend(volume, old, "memory://newer", cluster.listed, whoever_holds_it=True)
     assert check(cluster).exit_code == 0
     assert stored(cluster.places["memory://newer"]) == stored(cluster.backends[0])
 
@@ -349,7 +359,7 @@ def test_a_single_provider_is_not_replaced_while_it_is_away():
     with cluster.open(write=True) as volume:
         cluster.backends[0].offline = True
         with pytest.raises(StrewfsError, match="Nothing was changed"):
-            replace_backend(volume, volume.backend_set.by_slot[0], NEW, cluster.save)
+            replace_backend(volume, volume.backend_set.by_slot[0], NEW, cluster.listed)
         assert not cluster.places[NEW].objects
         cluster.backends[0].offline = False
 

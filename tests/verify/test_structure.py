@@ -3,7 +3,6 @@
 import threading
 
 import pytest
-from msgspec.structs import replace
 
 from dispersal.admin import snapshots
 from dispersal.base.progress import Cancelled
@@ -157,9 +156,7 @@ def test_a_writers_unsent_stripes_raise_no_alarm():
 def test_commits_on_a_removed_backend_are_no_damage():
     cluster = filled(*LAYOUTS["pool"], files={"/small": b"inline"})
     with cluster.open(write=True) as volume:
-        volume.writer.change_settings(
-            replace(volume.settings, slot_records=volume.settings.slot_records[1:])
-        )
+        volume.writer.change_settings(lambda present: present.without_slot(0))
     report = check(cluster)
     assert (report.exit_code, report.coverage) == (0, 1)
 

@@ -14,7 +14,6 @@ from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder, KeyedStripe
 from dispersal.fragments.fragment import pack_front
 from dispersal.members.member import Member, gather
-from dispersal.stripes.read import has_whole_fragment
 
 _BATCH = 6
 
@@ -23,13 +22,13 @@ _BATCH = 6
 def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress) -> None:
     """Whatever `old` cannot give is left to the rebuild. Raises what `new` fails with."""
     total, done = bytes_by_slot(volume.catalog.storage.shapes())[old.slot], 0
-    fragments = _fragments(volume, old.slot)
+    fragments, master = _fragments(volume, old.slot), volume.backend_set.master
     while (batch := list(islice(fragments, _BATCH))) and old.online and not old.lagging:
         progress("copying", done, max(done, total))
         done += sum(keyed.stripe.fragment_bytes for keyed, _ in batch)
-        there = gather({f: (new, new.call(partial(_is_there, *f))) for f in batch}, None)
+        there = gather({f: (new, new.call(partial(_is_there, master, *f))) for f in batch}, None)
         _raise_any(there.errors)
-        read = partial(_read_sound, volume.backend_set.master)
+        read = partial(_read_sound, master)
         lacking = [each for each in batch if not there.results[each]]
         found = gather(
             {f: (old, old.call(partial(read, *f))) for f in lacking}, None, deadline_s=30
@@ -55,9 +54,10 @@ def _raise_any(errors: dict[tuple[KeyedStripe, int], BackendError]) -> None:
         raise error
 
 
-def _is_there(keyed: KeyedStripe, index: int, backend: Backend) -> bool:
+def _is_there(master: bytes, keyed: KeyedStripe, index: int, backend: Backend) -> bool:
+    """What an earlier run has left counts only once it has been read."""
     try:
-        return has_whole_fragment(keyed.stripe, index, backend)
+        return _read_sound(master, keyed, index, backend) is not None
     except (Absent, Unreadable):
         return False
 

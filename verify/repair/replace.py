@@ -8,7 +8,6 @@ The new place's label says how far that has come, so a killed run can be named a
 """
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ from backends import locate
 from backends.protocol import BackendError, StrewfsError
 from backends.safeguard import safeguard
 from dispersal.admin import membership
+from dispersal.admin.new_place import prepare_successor
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress, no_progress
@@ -25,6 +25,7 @@ from dispersal.base.text import native_path, printable, size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.commits.admission import Refused
 from dispersal.fragments import fragment
+from dispersal.local.listed_places import ListedPlaces
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_INCARNATION, Arrival, Label, retire_label
 from dispersal.members.member import Member
@@ -55,12 +56,12 @@ def replace_backend(
     volume: Volume,
     old: Member,
     url: str,
-    save: Callable[[list[str]], None],
+    listed: ListedPlaces,
     progress: Progress = no_progress,
     *,
     whoever_holds_it: bool = False,
 ) -> list[str]:
-    """`save` writes the list of backends to the volume file. Returns warnings.
+    """Returns warnings.
 
     With `whoever_holds_it`, `old` may have a successor that is out of reach, and that one goes.
     """
@@ -73,7 +74,7 @@ def replace_backend(
     if volume.writer is not None:
         volume.writer.wake()
     other_writers.require_current(volume)
-    warnings = membership.prepare_place(volume, url, slot, leaving=holder)
+    warnings = prepare_successor(backend_set, url, holder)
     _require_room(volume, url, slot)
     backend_set.probe(backend_set.members)
     holder = backend_set.by_slot[slot]
@@ -84,6 +85,12 @@ def replace_backend(
             f"present backends with `strewfs attach`; only if its successor is gone for good, "
             f"name slot:{slot} as OLD"
         )
+    if (elsewhere := membership.last_seen_elsewhere(volume, holder)) and not is_meant:
+        raise StrewfsError(
+            f"slot {slot} was last in use at {elsewhere} and not at {holder.url}, so this volume "
+            "file may be out of date. Name the present backends with `strewfs attach`; only if "
+            f"that one is gone for good, name slot:{slot} as OLD"
+        )
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
         if volume.settings.single_provider and not holder.online:
             raise StrewfsError(
@@ -91,7 +98,7 @@ def replace_backend(
                 f"else, and it cannot be read: {holder.fault}. Nothing was changed; bring it back"
             )
         warnings += other_writers.warn_of_writer(volume, holder)
-        holder = _hand_over(volume, holder, url, save, progress)
+        holder = _hand_over(volume, holder, url, listed, progress)
     standby = _retire_others(backend_set, holder)
     # Nothing reaches the old place any more, so a later writer cannot have left more there.
     other_writers.require_current(volume)
@@ -101,12 +108,7 @@ def replace_backend(
         warnings.append("other damage is left; see: strewfs verify")
     other_writers.require_current(volume)
     _finish(volume, backend_set.by_slot[slot])
-    needed = {each.url for each in backend_set.predecessors()}
-    for place in (each for each in backend_set.strangers if each.url not in needed):
-        identity = backend_set.identity_at(place.url)
-        if identity is None or (identity.volume, identity.slot) == (backend_set.volume, slot):
-            backend_set.forget(place)
-    save(membership.listed_urls(backend_set))
+    _let_go(backend_set, slot, old, listed)
     if volume.head_status.may_lack_commits:
         if standby is not None:
             raise StrewfsError(
@@ -120,7 +122,9 @@ def replace_backend(
         )
     elif standby is not None:
         # Where a stripe has nothing to spare, nothing shows whether its copy is right.
-        fate = "erase it" if is_whole else "keep it until `strewfs verify --level full` passes"
+        # And a writer elsewhere may have sent it more than the catalog here knows of.
+        is_spare = is_whole and not other_writers.term_elsewhere(volume)
+        fate = "erase it" if is_spare else "keep it until `strewfs verify --level full` passes"
         warnings.append(
             printable(f"{standby.url} is no longer used and still holds its fragments; {fate}")
         )
@@ -175,7 +179,7 @@ def _require_room(volume: Volume, url: str, slot: int) -> None:
 
 
 def _hand_over(
-    volume: Volume, old: Member, url: str, save: Callable[[list[str]], None], progress: Progress
+    volume: Volume, old: Member, url: str, listed: ListedPlaces, progress: Progress
 ) -> Member:
     backend_set, slot = volume.backend_set, old.slot
     if (incarnation := backend_set.form.incarnation(slot) + 1) > MAX_INCARNATION:
@@ -188,13 +192,13 @@ def _hand_over(
         # Before any other label changes, so that a run that ends early has left its mark.
         label = _label(backend_set, form, slot, Arrival("copying", replaces, fragment.MAX_TERM))
         new = backend_set.add_place(url, label)
-        save(membership.listed_urls(backend_set))
+        listed.add(url)
         try:
             copy_fragments(volume, old, new, progress)
         except BackendError as error:
             wipe(backend_set, new)
+            listed.drop([url])
             backend_set.forget(new)
-            save(membership.listed_urls(backend_set))
             raise StrewfsError(f"{error}. {old.url} keeps its slot; name another place") from None
     if not is_source or backend_set.is_replaced(old):
         # The slot's holder cannot be retired, so the others must know before the new one counts.
@@ -202,13 +206,31 @@ def _hand_over(
         backend_set.heal_labels()
     other_writers.require_current(volume)
     # Listed before it counts, so that no kill leaves a member that the volume file lacks.
-    save(list(dict.fromkeys([*membership.listed_urls(backend_set), url])))
+    listed.add(url, before=old.url)
     backend_set.add_place(
         url, _label(backend_set, form, slot, Arrival("rebuilding", replaces, fragment.MAX_TERM))
     )
     backend_set.set_form(form)
-    save(list(dict.fromkeys(membership.listed_urls(backend_set) + [old.url] * is_source)))
+    if not (is_source or _is_at(old, url)):
+        _let_go(backend_set, slot, old, listed)
     return backend_set.by_slot[slot]
+
+
+def _let_go(backend_set: BackendSet, slot: int, old: Member, listed: ListedPlaces) -> None:
+    """Of the slot's earlier holders and would-be ones, unless they may hold what this one lacks."""
+    needed = {each.url for each in backend_set.predecessors()}
+    arrival = backend_set.arrival_at(backend_set.by_slot[slot].url)
+    earlier = {public_place(old.url), arrival.replaces if arrival else ""}
+
+    def is_of_slot(url: str) -> bool:
+        if (identity := backend_set.identity_at(url)) is None:
+            return public_place(url) in earlier
+        return (identity.volume, identity.slot) == (backend_set.volume, slot) or url == old.url
+
+    done = [p for p in backend_set.strangers if p.url not in needed and is_of_slot(p.url)]
+    listed.drop([place.url for place in done])
+    for place in done:
+        backend_set.forget(place)
 
 
 def _label(backend_set: BackendSet, form: LabelForm, slot: int, arrival: Arrival) -> Label:

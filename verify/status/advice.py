@@ -53,7 +53,7 @@ def advise(status: Status) -> Advice:
     if unfinished and unfinished.action is Action.RESUME_REPLACE and not status.needs_remount:
         return unfinished
     if offline:
-        return _about(Action.REPLACE, offline)
+        return _about(Action.ATTACH if offline.last_seen else Action.REPLACE, offline)
     if full := by_state.get(BackendState.FULL):
         return _about(Action.FREE_SPACE, full)
     if stuck := by_state.get(BackendState.READ_ONLY):
@@ -106,7 +106,8 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
                 return f"{attach}  # naming also the backends that were added since; {give_up}"
             if backend.cause is Cause.REPLACED:
                 return f"{attach}  # naming the place that has replaced {url}; {last_resort}"
-            return f"{attach}  # naming slot {advice.slot} too, last seen at {url}; {last_resort}"
+            seen = _quoted(backend.last_seen or advice.url)
+            return f"{attach}  # naming slot {advice.slot} too, last seen at {seen}; {last_resort}"
         case Action.BRING_BACK:
             if status.logical_bytes is None:
                 return f"strewfs attach {volume} BACKEND...  # once more backends are back"

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
-from dispersal.admin.membership import unfinished_change
+from dispersal.admin.membership import last_seen_elsewhere, unfinished_change
 from dispersal.assembly.volume import Volume
 from dispersal.base.text import printable
 from dispersal.local.history import History
@@ -126,6 +126,8 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     # and knows nothing of what its successor has stored.
     is_ousted = writer is not None and bool(volume.admission.closed)
     backends = backend_states.describe(backend_set, damage, ledger, judge_writes=not is_ousted)
+    elsewhere = {m.slot: printable(last_seen_elsewhere(volume, m)) for m in backend_set.members}
+    backends = tuple(replace(each, last_seen=elsewhere.get(each.slot, "")) for each in backends)
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
     in_doubt = writer is None and head.may_lack_commits
     is_state_full = writer is not None and volume.state.is_nearly_full()

@@ -46,6 +46,8 @@ class BackendStatus(msgspec.Struct, frozen=True, kw_only=True):
     cause: Cause | None = None
     # The place that it has replaced, if that is out of reach and may hold what this one lacks.
     replaces: str = ""
+    # Where the writer last had it, if it is away and the volume file names no such place.
+    last_seen: str = ""
     costly: bool = False
     free_bytes: int | None = None
     # Since the mount, or else this command, began.

@@ -1,0 +1,48 @@
+"""Following the volume file, so that a backend that has moved or joined needs no restart."""
+
+import logging
+
+from backends.protocol import StrewfsError
+from backends.safeguard import safeguard
+from dispersal.local import volume_file
+from dispersal.local.volume_file import VolumeFile
+from dispersal.members.backend_set import BackendSet
+
+log = logging.getLogger(__name__)
+
+
+class FileWatch:
+    def __init__(self, file: VolumeFile, backend_set: BackendSet) -> None:
+        self._file = file
+        self._backend_set = backend_set
+
+    @safeguard("volume-file-followed")
+    def follow(self) -> None:
+        """The file only says where to look, so it is read only while some slot is not served."""
+        backend_set, before = self._backend_set, self._file.backends
+        if all(m.online and not backend_set.is_replaced(m) for m in backend_set.members):
+            return
+        if (file := self._reread()) is None:
+            return
+        self._file = file
+        for place in backend_set.members + backend_set.strangers:
+            is_dropped = place.url in before and place.url not in file.backends
+            is_in_use = place.slot >= 0 and place.online
+            if is_dropped and place.backend is not None and not is_in_use:
+                backend_set.forget(place)
+        for url in (url for url in file.backends if url not in before):
+            try:
+                backend_set.look_also_at(url)
+            except StrewfsError as error:
+                log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+
+    def _reread(self) -> VolumeFile | None:
+        """None while it cannot be read, or is about another volume or a copy of this one."""
+        if self._file.path is None:
+            return None
+        try:
+            file = volume_file.load(self._file.path)
+        except StrewfsError:
+            return None
+        shares_a_place = not set(file.backends).isdisjoint(self._backend_set.urls)
+        return file if file.id == self._file.id and shares_a_place else None

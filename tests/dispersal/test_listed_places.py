@@ -1,0 +1,157 @@
+"""The volume file only says where to look: edits to it merge, and open volumes follow it."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+from backends.protocol import StrewfsError
+from dispersal.admin.creating import Blueprint, create_volume
+from dispersal.admin.membership import add_backend
+from dispersal.assembly.opening import open_volume
+from dispersal.assembly.options import Options
+from dispersal.base.layout import Layout
+from dispersal.base.progress import no_progress
+from dispersal.local import volume_file
+from dispersal.local.directories import volume_directory
+from dispersal.local.listed_places import ListedPlaces
+from tests.support.volumes import read_file, write_file
+from verify.repair.replace import replace_backend
+from verify.status.advice import advise, command_for
+from verify.status.health import of_unmounted
+from verify.status.record import Action
+
+
+class Host:
+    """With a 2+1 volume on the directories d0, d1 and d2."""
+
+    def __init__(self, folder):
+        self.folder, self.path = folder, folder / "v.toml"
+        urls = [self.url(f"d{number}") for number in range(3)]
+        file, _ = create_volume(urls, Blueprint(Layout("keyless", 2, 1)))
+        volume_file.save(self.path, file, replace=False)
+        self.listed = ListedPlaces(self.path, file.id)
+
+    @property
+    def file(self):
+        return volume_file.load(self.path)
+
+    @property
+    def names(self):
+        return [url.rpartition("/")[2] for url in self.file.backends]
+
+    def url(self, name):
+        return str(self.folder / name)
+
+    def attach(self, *names):
+        file = replace(self.file, backends=tuple(map(self.url, names)))
+        volume_file.save(self.path, file, replace=True)
+
+    def open(self, state=lambda file: None, **options):
+        return open_volume(self.file, Options(state_directory=state, **options))
+
+    def replace(self, volume, name, progress=no_progress):
+        old = volume.backend_set.by_slot[0]
+        return replace_backend(volume, old, self.url(name), self.listed, progress)
+
+
+@pytest.fixture
+def host(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREWFS_STATE_DIR", str(tmp_path / "state"))
+    return Host(tmp_path)
+
+
+def test_no_edit_is_lost_among_many_at_once(host):
+    added = [f"n{number}" for number in range(40)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(host.listed.add, map(host.url, added * 2)))
+    assert sorted(host.names) == sorted(["d0", "d1", "d2", *added])
+    assert [path.name for path in host.folder.glob(".*")] == []
+
+
+def test_an_edit_never_leaves_a_file_that_cannot_be_read(host):
+    host.listed.add(host.url("d2"), before=host.url("d0"))
+    host.listed.add(host.url("d1"), before=host.url("d1"))
+    host.listed.drop(host.file.backends)
+    assert host.names == ["d2", "d0", "d1"]
+
+
+def test_the_file_of_another_volume_is_not_edited(host):
+    with pytest.raises(StrewfsError, match="another volume's file"):
+        ListedPlaces(host.path, bytes(16)).drop([host.url("d0")])
+    assert host.names == ["d0", "d1", "d2"]
+
+
+def test_a_replacement_keeps_what_was_listed_meanwhile_even_if_that_is_away(host):
+    with host.open() as volume:
+        host.replace(volume, "n0", lambda *progress: host.listed.add(host.url("later")))
+    assert host.names == ["n0", "d1", "d2", "later"]
+
+
+def test_a_writer_takes_a_moved_disk_back_and_tells_the_labels(host):
+    with host.open(write=True) as volume:
+        (host.folder / "d0").rename(host.folder / "e0")
+        host.attach("e0", "d1", "d2")
+        write_file(volume, "f", b"without d0")
+        volume.sync()
+        writer = volume.writer
+        for duty in (writer.watch, volume.file_watch.follow, writer.watch, writer.clean):
+            duty()
+        assert not volume.backend_set.describe_faults() and not volume.backend_set.strangers
+        add_backend(volume, host.url("d3"), host.listed)
+    assert host.names == ["e0", "d1", "d2", "d3"]
+    with host.open() as volume:
+        assert volume.settings.slot_records[0].place == host.url("e0")
+
+
+def test_a_reader_finds_the_backends_that_are_added(host):
+    with host.open() as reader, host.open(write=True) as volume:
+        for name in ("d3", "d4"):
+            add_backend(volume, host.url(name), host.listed)
+        write_file(volume, "f", b"on five")
+        volume.sync()
+        reader.refresh()
+        assert len(reader.backend_set.online()) == 5 and read_file(reader, "f") == b"on five"
+
+
+@pytest.mark.parametrize("text", [None, b"backends = [", b"\xff"])
+def test_a_file_that_is_gone_or_half_edited_changes_nothing(host, text):
+    shutil.rmtree(host.folder / "d0")
+    with host.open() as volume:
+        host.path.unlink() if text is None else host.path.write_bytes(text)
+        volume.refresh()
+        assert len(volume.backend_set.online()) == 2
+
+
+def test_a_file_that_has_come_to_name_a_copy_is_not_followed(host):
+    for number in range(3):
+        shutil.copytree(host.folder / f"d{number}", host.folder / f"c{number}")
+    shutil.rmtree(host.folder / "d0")
+    with host.open() as volume:
+        host.attach("c0", "c1", "c2")
+        volume.refresh()
+        assert not volume.backend_set.by_slot[0].online
+
+
+def test_a_host_whose_file_is_out_of_date_is_kept_from_displacing_a_sound_disk(host):
+    shutil.rmtree(host.folder / "d0")
+    with host.open(write=True) as volume:
+        host.replace(volume, "n0")
+    host.attach("d0", "d1", "d2")
+    with host.open() as volume:
+        status = of_unmounted(volume)
+        assert advise(status).action is Action.ATTACH
+        assert f"last seen at {host.url('n0')}" in command_for(advise(status), status, "v")
+        with pytest.raises(StrewfsError, match="name slot:0 as OLD"):
+            host.replace(volume, "n1")
+    assert not (host.folder / "n1" / "labels").exists()
+
+
+def test_a_host_that_is_ahead_of_the_labels_may_replace_a_successor_that_has_died(host):
+    for old, new in (("d0", "n0"), ("n0", "n1")):
+        shutil.rmtree(host.folder / old)
+        with host.open(volume_directory) as volume:
+            assert advise(of_unmounted(volume)).action is Action.REPLACE
+            host.replace(volume, new)
+    assert host.names == ["n1", "d1", "d2"]
