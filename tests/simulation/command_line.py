@@ -5,6 +5,7 @@ import itertools
 import json
 import multiprocessing
 import os
+import signal
 import tempfile
 import time
 import traceback
@@ -24,9 +25,12 @@ _SEEDS_TRIED = 200
 
 def main():
     arguments = _parse()
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    _end_on_interrupt()
     if arguments.replay is not None:
         return _replay(arguments)
-    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(arguments.jobs, context, _end_on_interrupt) as pool:
         if arguments.find_seeds:
             everything = [*sabotage.ALL, *known_faults.ALL]
             return _find_seeds(pool, [arguments.sabotage] if arguments.sabotage else everything)
@@ -36,6 +40,11 @@ def main():
             for line in reach.report(directory) if directory else ():
                 print(line)
             return code
+
+
+def _end_on_interrupt():
+    """An exception would land in some simulated thread, and pass for a failure of its story."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _parse():
@@ -52,7 +61,7 @@ def _parse():
     flag("--shorten", help="with --replay: only the steps that its failure needs")
     flag("--requests", help="with --replay: also each put and delete")
     flag("--strict", help="count a known fault as a failure")
-    add("--sabotage", choices=sabotage.ALL, metavar="NAME", help="take this safeguard out first")
+    add("--sabotage", choices=sabotage.ALL, metavar="NAME", help="one of: %(choices)s")
     flag("--reach", help="then list the branches that no story has reached")
     flag("--find-seeds", help="record anew a seed for each sabotage and each known fault")
     arguments = parser.parse_args()
@@ -62,13 +71,21 @@ def _parse():
         parser.error("COUNT and --minutes must be above 0")
     if (arguments.shorten or arguments.requests) and arguments.replay is None:
         parser.error("--shorten and --requests go with --replay SEED")
+    is_many = arguments.first or arguments.count or arguments.minutes or arguments.reach
+    if is_many and (arguments.replay is not None or arguments.find_seeds):
+        parser.error(
+            "FIRST, COUNT, --minutes and --reach go with neither --replay nor --find-seeds"
+        )
     return arguments
 
 
 def _replay(arguments):
     plot, is_strict = Plot.of(arguments.replay), arguments.strict
     with small_volumes(), sabotage.applied(arguments.sabotage):
-        if arguments.shorten and search.failure_of(plot, is_strict=is_strict):
+        if arguments.shorten:
+            if not search.failure_of(plot, is_strict=is_strict):
+                print(f"seed {plot.seed} passed, so there is nothing to shorten")
+                return 0
             plot = search.shorten(plot, is_strict=is_strict)
         try:
             outcome = run(plot, print, is_strict=is_strict, tells_requests=arguments.requests)
@@ -95,8 +112,8 @@ def _run_many(pool, arguments, reach_directory):
 
     def report():
         print(
-            f"{totals['stories']} stories from seed {first}, {totals['steps']} steps, "
-            f"{time.monotonic() - started:.0f} s: {kinds.total()} failures",
+            f"from seed {first}, in {time.monotonic() - started:.0f} s: "
+            f"stories {totals['stories']}, steps {totals['steps']}, failures {kinds.total()}",
             *(f"({kind}: {number})" for kind, number in kinds.most_common()),
             flush=True,
         )

@@ -53,6 +53,12 @@ def _seats_all_alike(true, *arguments):
     return {slot: replace(each, read_only="") for slot, each in assigned.items()}, objections
 
 
+def _from_earlier_settings(true, writer, change):
+    wanted = change(writer._backend_set.settings)
+    with writer.upkeep_lock:
+        return true(writer, lambda present: wanted)
+
+
 def _raises_it(true, cache, error):
     raise error
 
@@ -109,6 +115,9 @@ ALL = {
     "build-on-a-partial-commit": Sabotage(
         "one crash", ("crash", "margin"), {"partial-head-replaced": _NOTHING}
     ),
+    "take-a-torn-commit-for-whole": Sabotage(
+        "one crash", ("durability",), {"commit-has-its-pages": _gives(True)}
+    ),
     # Local state.
     "checkpoint-what-lies-in-the-state-directory": Sabotage(
         "lost state",
@@ -144,6 +153,22 @@ ALL = {
     "trust-cached-listings": Sabotage("cached listings", _LOSS, {"caching-hazard": _gives("")}),
     "outbid-a-rival-behind-a-cache": Sabotage(
         "rivals", (*_LOSS, "refusal"), {"rival-behind-a-cache": _NOTHING}
+    ),
+    # Changes of members.
+    "change-the-settings-of-before": Sabotage(
+        "changes at once", ("change",), {"change-of-present-settings": _from_earlier_settings}
+    ),
+    "take-a-used-spare": Sabotage(
+        "used spares", (*_LOSS, "margin", "forgery"), {"new-place-unused": _NOTHING}
+    ),
+    "replace-a-store-by-itself": Sabotage(
+        "two names", (*_LOSS, "margin", "can_lose"), {"new-place-unused": _NOTHING}
+    ),
+    "read-the-volume-file-once": Sabotage(
+        "moved disks", ("understated", "refusal", "parity"), {"volume-file-followed": _NOTHING}
+    ),
+    "advise-replacing-a-moved-disk": Sabotage(
+        "moved disks", ("advice",), {"stale-file-seen": _gives("")}
     ),
     # Redundancy.
     "free-the-catalog-while-degraded": Sabotage(

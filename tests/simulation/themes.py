@@ -324,4 +324,10 @@ THEMES = {
         _shapes("key 3+1 on 4", "keyless 2+1 on 3", "key 3+2 on 5"),
         length=9,
     ),
+    "moved disks": Theme(
+        {"move disk": 2, "save": 3, "idle": 2, "status": 2, "follow advice": 2, "follow": 1},
+        _steps("save, move disk, long idle, status, save, status at B"),
+        bucket_shares=_DISKS,
+        length=10,
+    ),
 }

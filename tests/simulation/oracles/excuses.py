@@ -11,6 +11,7 @@ class Excuse(enum.Enum):
     TOO_FEW_FRAGMENTS = "running.md", "Some data has too few fragments within reach."
     NO_ROOM = "running.md", "Writes fail with ENOSPC a little before the backends are full."
     IN_DOUBT = "running.md", "The volume then opens read-only, at the last commit that is whole"
+    TOO_FULL_TO_VOUCH = "running.md", "too full to take the lease cannot vouch that it lacks"
     MOUNTED_READ_ONLY = (
         "running.md",
         "If the mount started read-only for lack of backends, it stays so.",

@@ -10,18 +10,12 @@ from dataclasses import dataclass
 
 
 class Hazard(enum.Enum):
-    # Two commands that change members, code or passphrase were at work at once.
-    CHANGES_OVERLAP = enum.auto()
-    # One of them was `replace`, or `replace` wrote without a lease while a writer was at work.
+    # `replace` was at work beside another change, or wrote without a lease beside a writer.
     REPLACE_RACES = enum.auto()
     # An accident struck in the middle of `remove`.
     REMOVAL_DISTURBED = enum.auto()
     # The volume is refused as split, or a process has opened an only backend that was replaced.
     SPLIT = enum.auto()
-    # A disk with an old copy of the volume was named as a new one, and written to.
-    USED_SPARE = enum.auto()
-    # A backend was replaced by itself under another name.
-    SECOND_NAME = enum.auto()
     # A process has found another store at a bucket's URL than it first met there.
     BUCKET_MOVED = enum.auto()
     # A liar was sent labels or fragments of two slots.
@@ -52,14 +46,11 @@ _LOSS = ("durability", "margin", "rollback", "fork", "can_lose", "stale", "fence
 _STUCK = ("refusal", "healing", "way forward", "unfinished")
 
 ALL = {
-    "change-undone": KnownFault(Hazard.CHANGES_OVERLAP, ("change",), "changes at once"),
     "split-volume": KnownFault(Hazard.SPLIT, _LOSS, "two replacements"),
     "replace-races": KnownFault(
         Hazard.REPLACE_RACES, (*_LOSS, *_STUCK, "traceback"), "racing replacements"
     ),
     "removed-too-early": KnownFault(Hazard.REMOVAL_DISTURBED, ("margin",), "disturbed removal"),
-    "used-spare-taken": KnownFault(Hazard.USED_SPARE, (*_LOSS, "forgery"), "used spares"),
-    "one-store-erased": KnownFault(Hazard.SECOND_NAME, (*_LOSS, "stranger"), "two names"),
     "moved-bucket-written-to": KnownFault(
         Hazard.BUCKET_MOVED, (*_LOSS, *_STUCK, "stranger", "read", "alarm"), "moving buckets"
     ),

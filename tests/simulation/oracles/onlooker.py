@@ -39,6 +39,8 @@ class Census:
     layout: Layout
     # For each slot its disk, or None if that has died.
     by_slot: dict
+    # For each slot, where its writer last had it.
+    last_places: dict
     # The disks that are being emptied.
     leaving: list
     # Each fragment that is missing or spoilt, as its stripe, its disk and its bytes or None.
@@ -149,6 +151,7 @@ def _census_of(volume, disks, contents):
     return Census(
         volume.settings.layout,
         holders,
+        {each.slot: each.place for each in volume.settings.slot_records},
         [holders[each.slot] for each in volume.settings.slot_records if each.draining],
         tuple(lacking),
         catalog.position.commit_id,

@@ -263,7 +263,16 @@ class Progress:
                 return Excuse.TOO_FEW_FRAGMENTS
             if process.model is None and (sight.remark or promises.shortfall(sight, began)):
                 return Excuse.IN_DOUBT
+        if process.model is None and process.wants_to_write:
+            since_s = self._since_s(process, began)
+            sound = [disk for disk in self._rack.disks if self._serves(disk, process, since_s)]
+            roomy = [disk for disk in sound if not disk.was_tight(since_s)]
+            if roomy != sound and "cannot be read" in self._look(roomy).remark:
+                return Excuse.TOO_FULL_TO_VOUCH
         return None
+
+    def _look(self, disks):
+        return self._promises.onlooker.look(contents_of(disks))
 
     def _why_not_host(self, process, began, error=None):
         host, since_s = process.host, self._since_s(process, began)

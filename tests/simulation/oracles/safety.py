@@ -262,6 +262,11 @@ class Safety:
         is_settled = not self._promises.has_changed_since(began.time_s)
         if is_left_out and is_settled and disk in members and not disk.is_troubled:
             self._violation("advice", f"a new disk is advised for {disk}, which is not listed")
+        if is_settled and not status.mounted and began.census and advice.slot in away:
+            holder = began.census.by_slot.get(advice.slot)
+            is_known = holder in members and began.census.last_places[advice.slot] == holder.place
+            if is_known and holder.place not in listed and not holder.is_troubled:
+                self._violation("advice", f"a new disk is advised for {holder}, which has moved")
 
 
 def _common(seen, states):

@@ -60,7 +60,7 @@ class Verdicts:
         writers = [each for each in site.processes if each.wants_to_write]
         leaseless = [each for each in site.processes if each.is_replacing and each.wire.changed]
         races = [*itertools.product(leaseless, writers)]
-        at_once = list(filter(_overlap, itertools.combinations(changes, 2)))
+        at_once = filter(_overlap, itertools.combinations(changes, 2))
         races += [pair for pair in at_once if any(each.has_filled_a_disk for each in pair)]
         found = {
             Hazard.BUCKET_MOVED: any(each.wire.has_strayed for each in site.processes),
@@ -70,13 +70,11 @@ class Verdicts:
                 for at_s in site.strikes_s
             ),
             Hazard.SPLIT: len(site.stored.contents) == 1 and self._has_opened_untold_disk(),
-            Hazard.USED_SPARE: site.rack.taken,
             Hazard.BORROWED_SLOT: any(map(has_had_two_slots, self._promises.liars)),
             Hazard.LIE_STORED: any(
                 not liar.wrong_answers.isdisjoint(disk.objects.items())
                 for liar, disk in itertools.product(self._promises.liars, site.rack.disks)
             ),
-            Hazard.CHANGES_OVERLAP: at_once,
             Hazard.REPLACE_RACES: any(map(_overlap, races)),
         }
         return self.hazards | {hazard for hazard, is_there in found.items() if is_there}

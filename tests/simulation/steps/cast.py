@@ -36,9 +36,7 @@ class Cast:
         )
         self.programs = programs = Programs(site, promises, safety, progress, processes, mounts)
         self.commands = commands = Commands(site, promises, safety, progress, processes, mounts)
-        self.changes = changes = Changes(
-            site, promises, verdicts, progress, commands, groups=groups
-        )
+        self.changes = changes = Changes(site, promises, progress, commands, groups=groups)
         self.operator = Operator(site, promises, progress, mounts, programs, commands, changes)
         self.disk_accidents = accidents = DiskAccidents(site, promises)
         self.state_accidents = StateAccidents(site)
@@ -63,6 +61,7 @@ class Cast:
             "gc": operator.collect,
             "verify": operator.verify,
             "repair": partial(commands.verify, level="full"),
+            "move disk": operator.move_disk,
             "attach too few": operator.attach_too_few,
             "add": changes.add,
             "remove": changes.remove,
@@ -118,6 +117,7 @@ class Cast:
             "idle": self.programs.idle,
             "pause": partial(self.programs.idle, 6),
             "long idle": partial(self.programs.idle, 200),
+            "status at B": partial(self.commands.status, self._site.hosts[1]),
             "replace at A": partial(self.changes.replace, self._site.hosts[0]),
             "replace at B": partial(self.changes.replace, self._site.hosts[1]),
             "idle until due": self.programs.idle_until_due,

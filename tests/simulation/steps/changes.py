@@ -3,7 +3,6 @@
 import re
 
 from fsmount import requests
-from tests.simulation.oracles.known_faults import Hazard
 from tests.simulation.oracles.promises import Attempt
 from tests.simulation.steps.processes import may_fail
 from tests.simulation.world.disks import is_bucket
@@ -18,10 +17,9 @@ _ERASE = re.compile(r"(\S+) is no longer used.*erase it")
 class Changes:
     """Each method takes the host at which it is typed."""
 
-    def __init__(self, site, promises, verdicts, progress, commands, *, groups):
+    def __init__(self, site, promises, progress, commands, *, groups):
         self._site, self._rack = site, site.rack
         self._promises = promises
-        self._verdicts = verdicts
         self._progress = progress
         self._commands = commands
         self._groups = groups
@@ -173,7 +171,6 @@ class Changes:
         if not disk.alias:
             disk.alias = self._rack.new_place(f"{disk}-alias", is_bucket(disk.place))
             self._rack.places[disk.alias] = disk
-        self._verdicts.hazards.add(Hazard.SECOND_NAME)
         return disk.alias
 
     def _census(self):

@@ -51,7 +51,7 @@ def _forgery(volume_id, secrecy, slots, style, true_key):
             volume.content.write(ino, 0, b"forged", {})
             later = msgspec.structs.replace(volume.settings, generation=_GENERATION)
             volume.backend_set.adopt(later)
-            volume.writer.change_settings(later)
+            volume.writer.change_settings(lambda present: present)
     for disk in disks:
         _restyle_label(world.open_backend(disk.place), style, true_key)
     return [disk.objects for disk in disks]

@@ -8,7 +8,7 @@ from dispersal.admin import snapshots
 from dispersal.catalog.view import ROOT
 from fsmount import requests
 from tests.simulation.steps.processes import FAILED, may_fail
-from tests.simulation.world.disks import Ailment
+from tests.simulation.world.disks import Ailment, is_bucket
 from verify.status.advice import command_for
 from verify.status.record import Action, State
 
@@ -108,6 +108,25 @@ class Operator:
         if len(urls := list(host.file.backends)) > 1:
             urls.remove(self._site.random.choice(urls))
             self._commands.attach(host, urls)
+
+    def move_disk(self, host):
+        """It comes back at another path, and only this host is told. Its mounts stay up."""
+        rack, urls = self._rack, host.file.backends
+        found = [d for d in self._promises.members() if rack.is_plugged(d) and d.place in urls]
+        if not (found := [disk for disk in found if not is_bucket(disk.place)]):
+            return
+        disk = self._site.random.choice(found)
+        rack.unplug(disk)
+        old, disk.place = (
+            disk.place,
+            rack.new_place(f"{disk}-at-{len(self._site.processes)}", False),
+        )
+        rack.plug(disk)
+        self._site.strike(f"{disk} moves to {disk.place}")
+        if self._commands.attach(host, [disk.place if url == old else url for url in urls]):
+            disk.note_trouble()
+            for mount in self._mounts.serving(host, host.file):
+                mount.process.urls.add(disk.place)
 
     def follow_advice(self, host):
         status, advice = self._commands.status(host)
@@ -252,7 +271,9 @@ class Operator:
 
     def _repair_or_give_up(self, host):
         report = self._commands.verify(host, "full")
-        if report is not FAILED and report.unrepaired and self._promises.may_have_lost_pages:
+        # A mount that accepts a loss may store its first commit and still be refused.
+        may_be_lost = self._promises.may_have_lost_pages or self._promises.is_forgiven
+        if report is not FAILED and report.unrepaired and may_be_lost:
             # The lost files are given up.
             self.free_space(host)
 
