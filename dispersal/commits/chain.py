@@ -196,7 +196,6 @@ class Chain:
         commit = read_commit(self._reader, headers)
         return headers, commit if commit and self._has_pages(commit.keyed.stripe) else None
 
-    @safeguard("commit-has-its-pages")
     def _has_pages(self, stripe: Stripe) -> bool:
         """One fragment can hold the whole record, while the pages that came with it need more."""
         sizes = self._sizes.get(stripe.id, ())

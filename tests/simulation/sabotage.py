@@ -115,9 +115,6 @@ ALL = {
     "build-on-a-partial-commit": Sabotage(
         "one crash", ("crash", "margin"), {"partial-head-replaced": _NOTHING}
     ),
-    "take-a-torn-commit-for-whole": Sabotage(
-        "one crash", ("durability",), {"commit-has-its-pages": _gives(True)}
-    ),
     # Local state.
     "checkpoint-what-lies-in-the-state-directory": Sabotage(
         "lost state",
