@@ -68,6 +68,8 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
             return Outcome(f"Added {url}; the volume has {count} backends.", warnings)
         case requests.RemoveBackend(old):
             member = membership.find_member(volume, native_path(old), Path("/"))
+            if not old.startswith("slot:"):
+                membership.require_last_place(volume, member)
             with job("remove") as progress:
                 membership.remove_backend(volume, member, listed, progress)
             removed = portable_path(member.url)
@@ -89,7 +91,11 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
                 return _rebalance(volume, progress, history)
         case requests.ChangePassphrase(passphrase):
             behind = membership.change_passphrase(volume, passphrase)
-            warnings = [f"{m.url} opens with the old passphrase until it is healed" for m in behind]
+            warnings = [
+                f"{each.url} opens with the old passphrase until it is "
+                + ("healed" if each.slot >= 0 else "erased or has joined")
+                for each in behind
+            ]
             return Outcome("Changed the passphrase.", warnings)
         case _:
             assert_never(request)

@@ -101,9 +101,12 @@ def find_volume(
     with contextlib.closing(BackendSet(urls, volume, world, public_key)) as backend_set:
         backend_set.require_readable()
         kept = [each.url for each in backend_set.predecessors()]
+        fates = dict.fromkeys(kept, "only read, for what its successor lacks")
+        for place in backend_set.strangers:
+            if (label := backend_set.label_at(place.url)) and label.is_copying:
+                fates[place.url] = "kept until `backend replace` is run again"
         warnings = [
-            f"{place.url} {place.fault}, and is "
-            + ("only read, for what its successor lacks" if place.url in kept else "left out")
+            f"{place.url} {place.fault}, and is {fates.get(place.url, 'left out')}"
             for place in backend_set.strangers
         ]
         for member in backend_set.members:
@@ -119,7 +122,7 @@ def find_volume(
                 "trust; to check it, give --id the public_key of a volume file that you trust"
             )
         secrecy = backend_set.settings.layout.secrecy
-        places = (*backend_set.urls, *kept)
+        places = tuple(dict.fromkeys([*backend_set.urls, *fates]))
         return VolumeFile(backend_set.volume, secrecy, places, public_key), warnings
 
 

@@ -161,13 +161,25 @@ def last_seen_elsewhere(volume: Volume, member: Member) -> str:
     return next((native_path(place) for place in recorded if place not in known), "")
 
 
+def require_last_place(volume: Volume, member: Member) -> None:
+    """An old name must not stand for a sound backend that this host knows nothing of."""
+    if elsewhere := last_seen_elsewhere(volume, member):
+        raise StrewfsError(
+            f"slot {member.slot} was last in use at {elsewhere} and not at {member.url}, so this "
+            "volume file may be out of date. Name the present backends with `strewfs attach`; "
+            f"only if that one is gone for good, name it as slot:{member.slot}"
+        )
+
+
 def change_passphrase(volume: Volume, passphrase: bytes) -> list[Member]:
     """Returns the backends that still hold the key under the old passphrase."""
     if not volume.backend_set.master:
         raise StrewfsError("only a volume created with --secrecy key has a passphrase")
     wrapped = keys.wrap(volume.backend_set.master, passphrase, volume.world.random)
     volume.require_writer().change_settings(lambda present: replace(present, wrapped_key=wrapped))
-    return [member for member in volume.backend_set.members if member.fault or member.label_fault]
+    backend_set = volume.backend_set
+    behind = [member for member in backend_set.members if member.fault or member.label_fault]
+    return behind + [place for place in backend_set.strangers if backend_set.label_at(place.url)]
 
 
 def move_misplaced_stripes(volume: Volume, progress: Progress) -> None:

@@ -53,7 +53,7 @@ def _prepare(
         if identity is not None and identity.volume != backend_set.volume:
             raise StrewfsError(f"{url} holds data of another volume; name an empty place")
         if identity is not None and identity.slot != slot:
-            raise _refusal(backend_set, place, identity)
+            raise _refusal(backend_set, place, identity, has_objects)
         if leaving is not None and _is_same_spelling(leaving.url, url):
             return warnings
         _require_unused(backend_set, place, identity, has_objects, is_unfinished)
@@ -89,10 +89,12 @@ def _require_unused(
     is_listed = any(_is_same_spelling(each.url, place.url) for each in backend_set.strangers)
     label = identity.label if identity else None
     if not (label and is_unfinished(label) and (is_listed or not has_objects)):
-        raise _refusal(backend_set, place, identity)
+        raise _refusal(backend_set, place, identity, has_objects)
 
 
-def _refusal(backend_set: BackendSet, place: Member, identity: Identity | None) -> StrewfsError:
+def _refusal(
+    backend_set: BackendSet, place: Member, identity: Identity | None, has_objects: bool
+) -> StrewfsError:
     url, unchanged = place.url, "Nothing was changed"
     if identity is None:
         return StrewfsError(
@@ -103,6 +105,11 @@ def _refusal(backend_set: BackendSet, place: Member, identity: Identity | None) 
         return StrewfsError(
             f"{url} and {holder.url} are one store under two names, so erase neither. "
             f"{unchanged}; to use the new name, give it to `strewfs attach` in place of the old"
+        )
+    if identity.label and (identity.label.is_copying or not has_objects):
+        return StrewfsError(
+            f"{url} was begun as a backend by another command, and the volume does not depend on "
+            f"it. {unchanged}; unless that is still at work, erase it, or name an empty place"
         )
     return StrewfsError(
         f"{url} holds data of this volume (slot {identity.slot}), or of a copy of it. "

@@ -15,26 +15,34 @@ class FileWatch:
     def __init__(self, file: VolumeFile, backend_set: BackendSet) -> None:
         self._file = file
         self._backend_set = backend_set
+        self._once_listed = set(file.backends)
 
     @safeguard("volume-file-followed")
     def follow(self) -> None:
         """The file only says where to look, so it is read only while some slot is not served."""
-        backend_set, before = self._backend_set, self._file.backends
+        backend_set = self._backend_set
         if all(m.online and not backend_set.is_replaced(m) for m in backend_set.members):
             return
         if (file := self._reread()) is None:
             return
-        self._file = file
+        # A place that was never listed is one that a change is just taking in.
+        dropped = self._once_listed.difference(file.backends)
         for place in backend_set.members + backend_set.strangers:
-            is_dropped = place.url in before and place.url not in file.backends
             is_in_use = place.slot >= 0 and place.online
-            if is_dropped and place.backend is not None and not is_in_use:
+            if place.url in dropped and place.backend is not None and not is_in_use:
                 backend_set.forget(place)
-        for url in (url for url in file.backends if url not in before):
+        for url in file.backends:
             try:
                 backend_set.look_also_at(url)
             except StrewfsError as error:
-                log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+                if url not in self._once_listed:
+                    log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+        self._once_listed.update(file.backends)
+
+    def unlisted_in_use(self) -> list[str]:
+        """A backend that works is never let go of, whatever the file says."""
+        file, members = self._reread(), self._backend_set.online()
+        return [member.url for member in members if file and member.url not in file.backends]
 
     def _reread(self) -> VolumeFile | None:
         """None while it cannot be read, or is about another volume or a copy of this one."""

@@ -150,7 +150,7 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
     from dispersal.admin.creating import find_volume
     from dispersal.local import volume_file
     from dispersal.local.directories import are_copies
-    from strewfs._cli import names, output
+    from strewfs._cli import mounts, names, output
 
     path = volume_file.path_of(name)
     old = _file_to_replace(name, path)
@@ -168,6 +168,12 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
             "an earlier place still holds this volume, so these are taken for a copy of it. "
             "Nothing compares them with the commits that this host has seen; they may be older"
         )
+    if old and set(old.backends).isdisjoint(file.backends):
+        warnings += [
+            f"the mount on {entry.mountpoint} stays with the earlier places. If they have moved, "
+            "put them back and unmount it, or what it has not yet stored is lost"
+            for entry in mounts.listed_mounts(old)
+        ]
     with volume_file.locked(path):
         volume_file.save(path, file, replace=old is not None)
     for warning in warnings + _name_cautions(name):

@@ -16,10 +16,12 @@ from dispersal.base.progress import no_progress
 from dispersal.local import volume_file
 from dispersal.local.directories import volume_directory
 from dispersal.local.listed_places import ListedPlaces
+from fsmount import requests
+from fsmount.perform import perform
 from tests.support.volumes import read_file, write_file
 from verify.repair.replace import replace_backend
 from verify.status.advice import advise, command_for
-from verify.status.health import of_unmounted
+from verify.status.health import of_mount, of_unmounted
 from verify.status.record import Action
 
 
@@ -105,6 +107,23 @@ def test_a_writer_takes_a_moved_disk_back_and_tells_the_labels(host):
         assert volume.settings.slot_records[0].place == host.url("e0")
 
 
+def test_a_disk_is_followed_to_a_path_that_the_mount_has_let_go_of(host):
+    with host.open(write=True) as volume:
+        host.replace(volume, "n0")
+        shutil.rmtree(host.folder / "d0")
+        (host.folder / "n0").rename(host.folder / "d0")
+        host.attach("d0", "d1", "d2")
+        assert [each.url for each in of_mount(volume).backends] == list(host.file.backends)
+        assert not volume.backend_set.describe_faults()
+
+
+def test_a_backend_that_works_stays_in_use_with_a_warning_if_the_file_drops_it(host):
+    with host.open(write=True) as volume:
+        host.attach("d1", "d2")
+        status = of_mount(volume)
+        assert status.can_lose == 1 and f"{host.url('d0')} is in use, and" in status.warnings[-1]
+
+
 def test_a_reader_finds_the_backends_that_are_added(host):
     with host.open() as reader, host.open(write=True) as volume:
         for name in ("d3", "d4"):
@@ -143,8 +162,10 @@ def test_a_host_whose_file_is_out_of_date_is_kept_from_displacing_a_sound_disk(h
         status = of_unmounted(volume)
         assert advise(status).action is Action.ATTACH
         assert f"last seen at {host.url('n0')}" in command_for(advise(status), status, "v")
-        with pytest.raises(StrewfsError, match="name slot:0 as OLD"):
+        with pytest.raises(StrewfsError, match="name it as slot:0"):
             host.replace(volume, "n1")
+    with host.open(write=True) as volume, pytest.raises(StrewfsError, match="name it as slot:0"):
+        perform(requests.RemoveBackend(host.url("d0")), volume, host.path, no_progress)
     assert not (host.folder / "n1" / "labels").exists()
 
 

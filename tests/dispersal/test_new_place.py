@@ -3,8 +3,8 @@
 import pytest
 
 from backends.protocol import StrewfsError
-from dispersal.admin.creating import Blueprint, create_volume
-from dispersal.admin.membership import add_backend
+from dispersal.admin.creating import Blueprint, create_volume, find_volume
+from dispersal.admin.membership import add_backend, change_passphrase
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from tests.support.volumes import write_file
@@ -91,8 +91,18 @@ def test_a_replacement_that_was_begun_through_another_volume_file_is_not_taken_u
     listed = cluster.file.backends
     interrupt_copying(cluster)
     cluster.save(listed)
-    with pytest.raises(StrewfsError, match="name an empty place"):
+    with pytest.raises(StrewfsError, match="erase it, or name an empty place"):
         replace_first(cluster)
+    cluster.file, _ = find_volume([*listed, NEW], cluster.world)
+    replace_first(cluster)
+    assert check(cluster).exit_code == 0
+
+
+def test_a_new_passphrase_names_the_place_that_is_being_filled_with_the_old_one():
+    cluster = filled(Layout("key", 2, 1))
+    interrupt_copying(cluster)
+    with cluster.open(write=True) as volume:
+        assert [place.url for place in change_passphrase(volume, b"a new one")] == [NEW]
 
 
 def test_what_an_interrupted_replacement_has_copied_is_read_before_it_counts():

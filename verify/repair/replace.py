@@ -85,12 +85,8 @@ def replace_backend(
             f"present backends with `strewfs attach`; only if its successor is gone for good, "
             f"name slot:{slot} as OLD"
         )
-    if (elsewhere := membership.last_seen_elsewhere(volume, holder)) and not is_meant:
-        raise StrewfsError(
-            f"slot {slot} was last in use at {elsewhere} and not at {holder.url}, so this volume "
-            "file may be out of date. Name the present backends with `strewfs attach`; only if "
-            f"that one is gone for good, name slot:{slot} as OLD"
-        )
+    if not is_meant:
+        membership.require_last_place(volume, holder)
     if not (_is_at(holder, url) and _holds_label(backend_set, holder)):
         if volume.settings.single_provider and not holder.online:
             raise StrewfsError(
