@@ -32,6 +32,7 @@ class Excuse(enum.Enum):
     LOSS_UNSEEN = "architecture.md", "So a loss that nobody has met yet is not counted"
     REPAIRED_ONCE_FREED = "architecture.md", "What a repair adds to it in between goes with it."
     ROT_UNSEEN = "running.md", "says nothing about rot that nobody has met yet"
+    SKIPPED_UNREAD = "snapshots.md", "first or mount with `-o noskip` for the restore"
     ERASED_COMMIT = "architecture.md", "a host that has no state cannot know"
     CHANGE_UNFINISHED = "running.md", "If one is interrupted, run it again."
     NOT_ALL_WELL = "running.md", "Every backend answers, and no damage is known."

@@ -61,7 +61,9 @@ class Changes:
         elif there in rack.disks and "two names" in self._groups and roll < 0.4:
             self.finish_replacing(host, url, self._second_name(there))
         else:
-            new, is_fit = self._new_place(url if there not in rack.disks and roll < 0.6 else None)
+            # A new volume is made in memory, so a slot's recorded place may be none of a story.
+            is_free = there not in rack.disks and not url.startswith("memory://")
+            new, is_fit = self._new_place(url if is_free and roll < 0.6 else None)
             self.finish_replacing(host, old or url, new, is_fit)
 
     def replace_again(self, host):

@@ -1,6 +1,7 @@
 """A file is beyond repair, and the operator writes it again from a backup."""
 
 from fsmount import requests
+from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.onlooker import contents_of
 from tests.simulation.steps.processes import FAILED, may_fail
 
@@ -48,7 +49,12 @@ class Restoring:
         if has_looked and (names := self._restore(mount)):
             seen = self._programs.run(mount, self._programs.read)
             if seen is not FAILED and self._site.struck_s < began_s:
-                self._check(names, seen.files, "through the mount")
+                # Listings do not show that an object may not be read.
+                is_hidden = any(
+                    disk.forbidden & disk.objects.keys() for disk in self._site.rack.disks
+                )
+                excuse = Excuse.SKIPPED_UNREAD if is_hidden else None
+                self._check(names, seen.files, "through the mount", excuse)
 
     def _restore(self, mount):
         """Returns the names of the files that were written again and acknowledged."""
@@ -62,10 +68,10 @@ class Restoring:
 
         return [] if (names := self._programs.run(mount, write_again)) is FAILED else names
 
-    def _check(self, names, files, how):
+    def _check(self, names, files, how, excuse=None):
         if lost := [name for name in names if files[name].data is None]:
-            self._verdicts.violation(
-                "restore", f"{lost} were written again, and cannot be read {how}"
+            self._verdicts.unless(
+                excuse, "restore", f"{lost} were written again, and cannot be read {how}"
             )
 
     def _fragments_of_file_data(self):

@@ -61,8 +61,9 @@ class Twins:
         host = site.random.choice([each.process.host for each in self._mounts.all()] or site.hosts)
         if not (copies := [self._copy_of(disk) for disk in self._rack.plugged()]):
             return
-        file = replace(host.file, backends=tuple(copy.place for copy in copies))
-        volume_file.save(path := site.directory / "copy.toml", file, replace=True)
+        path = site.directory / "copy.toml"
+        file = replace(host.file, backends=tuple(copy.place for copy in copies), path=path)
+        volume_file.save(path, file, replace=True)
         site.note(f"{host}: commands on a copy")
         if self._mounts.writing(host, file):
             self._verdicts.violation("stranger", "a command that names a copy goes to the original")
