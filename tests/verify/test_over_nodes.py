@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import replace
 
 import msgspec
+import pytest
 
 from backends import locate
 from dispersal.base.world import Threads
@@ -12,6 +13,7 @@ from tests.support.volumes import random_bytes
 from tests.verify.harm import check, contents, filled, named, targets
 from verify.node import routes
 from verify.node.routes import Node
+from verify.repair.replace import replace_backend
 from verify.scrubbing.scrubber import Scrubber
 
 
@@ -40,6 +42,19 @@ def test_a_challenge_covers_all_for_little_traffic_and_repair_passes_the_arrival
         with cluster.open() as volume:
             assert Scrubber(volume).schedule().level == "challenge"
     assert contents(cluster) == sound
+
+
+@pytest.mark.parametrize("away", [0, 2])
+def test_a_backend_that_still_works_is_replaced_by_a_node(tmp_path, away):
+    cluster = filled()
+    old, new = cluster.backends[0], cluster.place("memory://new")
+    cluster.backends.append(new)
+    with behind_nodes(cluster, tmp_path) as nodes:
+        cluster.save(nodes.urls[: 6 - away])
+        with cluster.open() as volume:
+            replace_backend(volume, volume.backend_set.by_slot[0], nodes.urls[6], cluster.listed)
+    fragments = {n: data for n, data in old.objects.items() if n.startswith(("stripes", "commits"))}
+    assert fragments and fragments.items() <= new.objects.items()
 
 
 def test_a_node_that_replays_answers_is_named_though_its_bytes_are_sound(tmp_path, monkeypatch):

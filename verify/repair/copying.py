@@ -12,6 +12,7 @@ from dispersal.base.progress import Progress
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder, KeyedStripe
+from dispersal.fragments.crosscheck import has_cross_checksum
 from dispersal.fragments.fragment import pack_front
 from dispersal.members.member import Member, gather
 
@@ -23,6 +24,9 @@ def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress)
     """Whatever `old` cannot give is left to the rebuild. Raises what `new` fails with."""
     total, done = bytes_by_slot(volume.catalog.storage.shapes())[old.slot], 0
     fragments, master = _fragments(volume, old.slot), volume.backend_set.master
+    if new.backend is not None and new.backend.computes:
+        # A node wants a proof that takes the whole stripe, so only the rebuild can give it.
+        fragments = (f for f in fragments if not has_cross_checksum(f[0].stripe.layout))
     while (batch := list(islice(fragments, _BATCH))) and old.online and not old.lagging:
         progress("copying", done, max(done, total))
         done += sum(keyed.stripe.fragment_bytes for keyed, _ in batch)
