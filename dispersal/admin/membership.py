@@ -85,6 +85,8 @@ def remove_backend(
 ) -> None:
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
+        if member.slot < 0:
+            _require_no_second_name(volume, member)
         if member.slot in volume.settings.slots:
             shrunk = volume.settings.without_slot(member.slot)
             if (left := len(shrunk.slots)) < shrunk.layout.width:
@@ -103,6 +105,28 @@ def remove_backend(
         listed.drop([member.url])
         backend_set.forget(member)
         _require_full_redundancy(volume, f"{member.url} has been removed")
+
+
+def _require_no_second_name(volume: Volume, place: Member) -> None:
+    """A place that holds no slot may still be the very store of a backend that does."""
+    backend_set = volume.backend_set
+    backend_set.probe([place])
+    found = backend_set.identity_at(place.url)
+    if found is None:
+        twins = volume.file_watch.unlisted_in_use()
+    else:
+        is_ours = found.volume == backend_set.volume and found.slot in volume.settings.slots
+        label = found.label
+        is_incoming = label and (label.is_copying or label.slot not in label.settings.slots)
+        is_present = found.incarnation in (None, backend_set.form.incarnation(found.slot))
+        is_twin = is_ours and is_present and not (is_incoming or found.retired)
+        twins = [backend_set.by_slot[found.slot].url] if is_twin else []
+    if twins:
+        raise StrewfsError(
+            f"{place.url} may be {' or '.join(twins)} under another name, so do not erase it. "
+            "Nothing was changed. To remove that backend, name it as `status` does; to take only "
+            "this name out of the volume file, use `strewfs attach`"
+        )
 
 
 def reshape(volume: Volume, k: int, m: int, progress: Progress) -> None:

@@ -8,7 +8,7 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import Blueprint, create_volume
-from dispersal.admin.membership import add_backend
+from dispersal.admin.membership import add_backend, remove_backend
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.base.layout import Layout
@@ -122,6 +122,21 @@ def test_a_backend_that_works_stays_in_use_with_a_warning_if_the_file_drops_it(h
         host.attach("d1", "d2")
         status = of_mount(volume)
         assert status.can_lose == 1 and f"{host.url('d0')} is in use, and" in status.warnings[-1]
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_second_name_of_a_backend_in_use_is_not_called_removed(host, answers):
+    with host.open(write=True) as volume:
+        for name in ("d3", "d4"):
+            add_backend(volume, host.url(name), host.listed)
+        (host.folder / "alias").symlink_to("d0" if answers else "nowhere")
+        host.attach("alias", "d1", "d2", "d3", "d4")
+        (host.folder / "d4").rename(host.folder / "away")
+        of_mount(volume)
+        (alias,) = volume.backend_set.strangers
+        with pytest.raises(StrewfsError, match="d0 under another name, so do not erase it"):
+            remove_backend(volume, alias, host.listed, no_progress)
+    assert host.names[0] == "alias"
 
 
 def test_a_reader_finds_the_backends_that_are_added(host):

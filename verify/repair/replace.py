@@ -68,7 +68,9 @@ def replace_backend(
     backend_set, slot = volume.backend_set, _slot_of(volume, old)
     holder = backend_set.by_slot[slot]
     if holder.url != old.url and not (_is_at(holder, url) or _is_at(old, url)):
-        raise StrewfsError(f"{old.url} has been replaced by {holder.url}; name that one as OLD")
+        raise StrewfsError(
+            f"slot {slot} is held by {holder.url} and not by {old.url}; name that one as OLD"
+        )
     if not backend_set.can_write_labels:
         raise StrewfsError(f"no label can be signed: {volume.admission.closed}")
     if volume.writer is not None:
