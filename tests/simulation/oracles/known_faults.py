@@ -14,7 +14,7 @@ class Hazard(enum.Enum):
     REPLACE_RACES = enum.auto()
     # An accident struck in the middle of `remove`.
     REMOVAL_DISTURBED = enum.auto()
-    # The volume is refused as split, or a process has opened an only backend that was replaced.
+    # The volume is refused as split, or a host has gone on with replaced backends alone.
     SPLIT = enum.auto()
     # A process has found another store at a bucket's URL than it first met there.
     BUCKET_MOVED = enum.auto()

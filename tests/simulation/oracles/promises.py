@@ -23,6 +23,8 @@ class Attempt:
     began: "Moment | None" = None
     # Of a replacement: what is at the new place.
     new_disk: object = None
+    # And whether its host's file led only to disks that had been replaced or had died.
+    knows_no_member: bool = False
 
     @property
     def has_filled_a_disk(self):

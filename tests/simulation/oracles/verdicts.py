@@ -69,7 +69,8 @@ class Verdicts:
                 for each in changes
                 for at_s in site.strikes_s
             ),
-            Hazard.SPLIT: len(site.stored.contents) == 1 and self._has_opened_untold_disk(),
+            Hazard.SPLIT: any(each.has_filled_a_disk and each.knows_no_member for each in changes)
+            or (len(site.stored.contents) == 1 and self._has_opened_untold_disk()),
             Hazard.BORROWED_SLOT: any(map(has_had_two_slots, self._promises.liars)),
             Hazard.LIE_STORED: any(
                 not liar.wrong_answers.isdisjoint(disk.objects.items())

@@ -137,6 +137,8 @@ class Changes:
         )
         if isinstance(request, requests.ReplaceBackend):
             attempt.new_disk, self._last_replace = self._rack.places.get(request.url), request
+            listed = set(map(self._rack.places.get, host.file.backends))
+            attempt.knows_no_member = listed.isdisjoint(promises.members())
         promises.changes.append(attempt)
         if setting is not None:
             setting.attempts.append(attempt)
