@@ -49,12 +49,20 @@ def test_a_backend_that_still_works_is_replaced_by_a_node(tmp_path, away):
     cluster = filled()
     old, new = cluster.backends[0], cluster.place("memory://new")
     cluster.backends.append(new)
+    copied = {}
+
+    def note_first_rebuilding(task, done, total):
+        if task != "copying" and not copied:
+            copied.update(new.objects)
+
     with behind_nodes(cluster, tmp_path) as nodes:
         cluster.save(nodes.urls[: 6 - away])
         with cluster.open() as volume:
-            replace_backend(volume, volume.backend_set.by_slot[0], nodes.urls[6], cluster.listed)
+            leaving = volume.backend_set.by_slot[0]
+            replace_backend(volume, leaving, nodes.urls[6], cluster.listed, note_first_rebuilding)
     fragments = {n: data for n, data in old.objects.items() if n.startswith(("stripes", "commits"))}
     assert fragments and fragments.items() <= new.objects.items()
+    assert (fragments.keys() <= copied.keys()) == (not away)
 
 
 def test_a_node_that_replays_answers_is_named_though_its_bytes_are_sound(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from dispersal.base.progress import Progress
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder, KeyedStripe
-from dispersal.fragments.crosscheck import has_cross_checksum
+from dispersal.fragments.crosscheck import cross_checksum, has_cross_checksum, is_consistent
 from dispersal.fragments.fragment import pack_front
 from dispersal.members.member import Member, gather
 
@@ -24,9 +24,6 @@ def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress)
     """Whatever `old` cannot give is left to the rebuild. Raises what `new` fails with."""
     total, done = bytes_by_slot(volume.catalog.storage.shapes())[old.slot], 0
     fragments, master = _fragments(volume, old.slot), volume.backend_set.master
-    if new.backend is not None and new.backend.computes:
-        # A node wants a proof that takes the whole stripe, so only the rebuild can give it.
-        fragments = (f for f in fragments if not has_cross_checksum(f[0].stripe.layout))
     while (batch := list(islice(fragments, _BATCH))) and old.online and not old.lagging:
         progress("copying", done, max(done, total))
         done += sum(keyed.stripe.fragment_bytes for keyed, _ in batch)
@@ -41,7 +38,11 @@ def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress)
             if isinstance(error, Unreachable):
                 return
         sound = {each: data for each, data in found.results.items() if data}
-        puts = {f: (new, new.call(partial(_put, *f, data))) for f, data in sound.items()}
+        puts = {
+            each: (new, new.call(partial(_put, *each, data, proof)))
+            for each, data in sound.items()
+            if (proof := _proof_for(new, volume, *each, data)) is not None
+        }
         _raise_any(gather(puts, None).errors)
 
 
@@ -51,6 +52,26 @@ def _fragments(volume: Volume, slot: int) -> Iterator[tuple[KeyedStripe, int]]:
         for row in storage.of_kind(kind):
             placement = row.keyed.stripe.placement
             yield from ((row.keyed, index) for index, at in enumerate(placement) if at == slot)
+
+
+def _proof_for(
+    new: Member, volume: Volume, keyed: KeyedStripe, index: int, data: bytes
+) -> bytes | None:
+    """A node wants one that takes every fragment of the stripe. None if it cannot be given."""
+    stripe = keyed.stripe
+    if not (new.backend and new.backend.computes and has_cross_checksum(stripe.layout)):
+        return b""
+    read = partial(_read_sound, volume.backend_set.master, keyed)
+    others = {i: m for i, m in volume.reader.holders(stripe).items() if i != index}
+    if not all(member.online and not member.lagging for member in others.values()):
+        return None
+    calls = {i: (member, member.call(partial(read, i))) for i, member in others.items()}
+    found = gather(calls, None, deadline_s=30).results | {index: data}
+    payloads = [each[stripe.payload_offset :] for _, each in sorted(found.items()) if each]
+    if len(payloads) < stripe.layout.width:
+        return None
+    proof = cross_checksum(stripe, payloads)
+    return proof if is_consistent(stripe, index, payloads[index], proof) else None
 
 
 def _raise_any(errors: dict[tuple[KeyedStripe, int], BackendError]) -> None:
@@ -77,5 +98,5 @@ def _read_sound(master: bytes, keyed: KeyedStripe, index: int, backend: Backend)
     return data if len(data) == stripe.fragment_bytes and data.startswith(front) else None
 
 
-def _put(keyed: KeyedStripe, index: int, data: bytes, backend: Backend) -> None:
-    backend.put(keyed.stripe.name(index), [data], replace=True)
+def _put(keyed: KeyedStripe, index: int, data: bytes, proof: bytes, backend: Backend) -> None:
+    backend.put(keyed.stripe.name(index), [data], replace=True, proof=proof)
