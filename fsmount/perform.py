@@ -71,10 +71,12 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
             if not old.startswith("slot:"):
                 membership.require_last_place(volume, member)
             with job("remove") as progress:
-                membership.remove_backend(volume, member, listed, progress)
+                is_known = membership.remove_backend(volume, member, listed, progress)
             removed = portable_path(member.url)
             history.layout_changed(f"removed {removed}", member.slot)
-            return Outcome(f"Removed {removed}; nothing depends on it any more.")
+            unseen = "it showed no label, so before you erase it see that no backend lies there"
+            fate = "nothing depends on it any more" if is_known else unseen
+            return Outcome(f"Removed {removed}; {fate}.")
         case requests.ReplaceBackend(old, url):
             with job("rebuild") as progress:
                 return _replace(

@@ -82,11 +82,13 @@ def add_backend(volume: Volume, url: str, listed: ListedPlaces) -> list[str]:
 
 def remove_backend(
     volume: Volume, member: Member, listed: ListedPlaces, progress: Progress
-) -> None:
+) -> bool:
+    """False if it held no slot and showed no label, so that only its name has gone."""
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
         if member.slot < 0:
-            _require_no_second_name(volume, member)
+            _require_unused(volume, member)
+        is_known = member.slot >= 0 or backend_set.identity_at(member.url) is not None
         if member.slot in volume.settings.slots:
             shrunk = volume.settings.without_slot(member.slot)
             if (left := len(shrunk.slots)) < shrunk.layout.width:
@@ -105,12 +107,18 @@ def remove_backend(
         listed.drop([member.url])
         backend_set.forget(member)
         _require_full_redundancy(volume, f"{member.url} has been removed")
+        return is_known
 
 
-def _require_no_second_name(volume: Volume, place: Member) -> None:
-    """A place that holds no slot may still be the very store of a backend that does."""
+def _require_unused(volume: Volume, place: Member) -> None:
+    """A place that holds no slot may still be read, or be the very store of one that does."""
     backend_set = volume.backend_set
     backend_set.probe([place])
+    if any(each.url == place.url for each in backend_set.predecessors()):
+        raise StrewfsError(
+            f"{place.url} has been replaced, and may hold what its successor lacks. Nothing was "
+            "changed. Once `strewfs verify --level full` passes, leave it out with `strewfs attach`"
+        )
     found = backend_set.identity_at(place.url)
     if found is None:
         twins = volume.file_watch.unlisted_in_use()

@@ -12,7 +12,7 @@ from dispersal.admin.membership import add_backend, remove_backend
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.base.layout import Layout
-from dispersal.base.progress import no_progress
+from dispersal.base.progress import Cancelled, no_progress
 from dispersal.local import volume_file
 from dispersal.local.directories import volume_directory
 from dispersal.local.listed_places import ListedPlaces
@@ -137,6 +137,37 @@ def test_a_second_name_of_a_backend_in_use_is_not_called_removed(host, answers):
         with pytest.raises(StrewfsError, match="d0 under another name, so do not erase it"):
             remove_backend(volume, alias, host.listed, no_progress)
     assert host.names[0] == "alias"
+
+
+def test_a_second_name_of_the_new_place_is_never_the_one_to_erase(host):
+    shutil.copytree(host.folder / "d0", host.folder / "copy")
+    (host.folder / "alias").symlink_to("copy")
+    host.attach("d0", "d1", "d2", "alias")
+    with host.open(write=True) as volume:
+        for each in (host.folder / "copy").iterdir():
+            shutil.rmtree(each) if each.is_dir() else each.unlink()
+        (advice,) = [each for each in host.replace(volume, "copy") if "erase" in each]
+    assert advice.startswith(host.url("d0")) and host.names == ["copy", "d1", "d2"]
+
+
+def test_an_old_disk_is_not_removed_while_its_successor_is_being_filled(host):
+    def stop_rebuilding(task, done, total):
+        if task == "checking":
+            raise Cancelled
+
+    with host.open(write=True) as volume:
+        with pytest.raises(Cancelled):
+            host.replace(volume, "n0", stop_rebuilding)
+        with pytest.raises(StrewfsError, match="may hold what its successor lacks"):
+            perform(requests.RemoveBackend(host.url("d0")), volume, host.path, no_progress)
+    assert "d0" in host.names
+
+
+def test_a_place_that_shows_no_label_is_not_said_to_be_unused(host):
+    host.listed.add(host.url("gone"))
+    with host.open(write=True) as volume:
+        outcome = perform(requests.RemoveBackend(host.url("gone")), volume, host.path, no_progress)
+    assert "showed no label" in outcome.text and host.names == ["d0", "d1", "d2"]
 
 
 def test_a_reader_finds_the_backends_that_are_added(host):

@@ -78,7 +78,7 @@ def replace_backend(
     other_writers.require_current(volume)
     warnings = prepare_successor(backend_set, url, holder)
     _require_room(volume, url, slot)
-    backend_set.probe(backend_set.members)
+    backend_set.probe(backend_set.members + backend_set.strangers)
     holder = backend_set.by_slot[slot]
     is_meant = whoever_holds_it or _was_begun_at(backend_set, slot, url)
     if backend_set.is_replaced(holder) and not is_meant:
@@ -118,7 +118,7 @@ def replace_backend(
             "the old disk may hold commits that the new one could not be given; if it "
             "comes back, name it beside the others with `strewfs attach`"
         )
-    elif standby is not None:
+    elif standby is not None and _was_replaced_by(backend_set, holder, standby):
         # Where a stripe has nothing to spare, nothing shows whether its copy is right.
         # And a writer elsewhere may have sent it more than the catalog here knows of.
         is_spare = is_whole and not other_writers.term_elsewhere(volume)
@@ -238,7 +238,10 @@ def _label(backend_set: BackendSet, form: LabelForm, slot: int, arrival: Arrival
 def _retire_others(backend_set: BackendSet, holder: Member) -> Member | None:
     """Tell every label who has the slot now. Returns an earlier holder that can still be read."""
     standby = None
-    for place in backend_set.strangers:
+    # Some may be the new place under other names, and then have its label by now.
+    backend_set.probe([holder, *backend_set.strangers])
+    # The one that it has replaced comes last, and so is the one that is returned.
+    for place in sorted(backend_set.strangers, key=partial(_was_replaced_by, backend_set, holder)):
         found = backend_set.identity_at(place.url)
         if found and (found.volume, found.slot) == (backend_set.volume, holder.slot):
             is_earlier = (found.incarnation or 0) < backend_set.form.incarnation(holder.slot)
@@ -249,6 +252,11 @@ def _retire_others(backend_set: BackendSet, holder: Member) -> Member | None:
                     backend_set.ask([place], retire, 1, deadline_s=15)
     backend_set.heal_labels()
     return standby
+
+
+def _was_replaced_by(backend_set: BackendSet, holder: Member, place: Member) -> bool:
+    arrival = backend_set.arrival_at(holder.url)
+    return arrival is not None and arrival.replaces == public_place(place.url)
 
 
 def _admit(volume: Volume) -> None:
