@@ -4,6 +4,7 @@ Each is given a process, and the moment at which it began what is being judged.
 """
 
 import errno
+import math
 
 from backends.binding import is_label
 from dispersal.commits.admission import Refused
@@ -135,6 +136,7 @@ class Progress:
                 excuse = self.why_not_write(process, began, ignore_room=True)
                 text = f"every backend answers, and {disk} lacks a fragment of {stripe.id:x}"
                 excuse = excuse if is_answering else Excuse.NOT_ALL_WELL
+                excuse = Excuse.LABEL_LOST if _lacks_a_label(census) else excuse
                 return self._unless(excuse, "parity", text, process, began)
 
     def check_following(self, process, began, seen):
@@ -174,7 +176,7 @@ class Progress:
             return Excuse.CHANGE_UNFINISHED
         if process.sleep_s:
             return Excuse.ASLEEP
-        if not all(any(map(is_label, disk.objects)) for disk in census.members):
+        if _lacks_a_label(census):
             return Excuse.LABEL_LOST
         if self._promises.may_have_lost_pages:
             return Excuse.TOO_FEW_FRAGMENTS
@@ -362,7 +364,11 @@ class Progress:
         )
 
     def _has_had_a_fault(self):
-        return self._site.struck_s >= 0 or self._promises.changes
+        """A writer leaves out the backends that a rival has claimed first."""
+        writers = (each for each in self._site.processes if each.term)
+        return (
+            self._site.struck_s >= 0 or self._promises.changes or any(map(self.has_rival, writers))
+        )
 
     def _sights_of_sound(self, process, began):
         """What the sound backends gave when it began, and what they give now."""
@@ -374,9 +380,10 @@ class Progress:
     def _serves(self, disk, process, since_s):
         if disk is None or not self._rack.is_sound(disk, since_s):
             return False
-        return not process.urls.isdisjoint(
-            {disk.place, disk.alias} & set(process.host.file.backends)
-        )
+        names = {disk.place, disk.alias} & set(process.host.file.backends)
+        # Those that it opened with count from its start.
+        known_s = max(since_s, min(process.urls.values(), default=0))
+        return any(process.urls.get(name, math.inf) <= known_s for name in names)
 
     def _holder(self, slot, began):
         """None unless the same disk has held the slot all the while."""
@@ -401,3 +408,7 @@ class Progress:
             *[Hazard.SLOW_MEMBER] * any(disk.was_slow(since_s, or_hung=False) for disk in disks),
             *[Hazard.FULL_MEMBER] * any(disk.was_tight(since_s) for disk in disks),
         )
+
+
+def _lacks_a_label(census):
+    return not all(any(map(is_label, disk.objects)) for disk in census.members)

@@ -86,7 +86,7 @@ class Verdicts:
         done = [change for change in self._promises.changes if change.has_filled_a_disk]
         return any(
             process.started_s > change.started_s
-            and process.urls == {disk.place}
+            and process.urls.keys() == {disk.place}
             and not self._site.rack.is_sound(disk, change.started_s)
             for change, process in itertools.product(done, self._site.processes)
             for disk in self._site.rack.disks

@@ -126,7 +126,7 @@ class Operator:
         if self._commands.attach(host, [disk.place if url == old else url for url in urls]):
             disk.note_trouble()
             for mount in self._mounts.serving(host, host.file):
-                mount.process.urls.add(disk.place)
+                mount.process.urls.setdefault(disk.place, self._site.now_s)
 
     def follow_advice(self, host):
         status, advice = self._commands.status(host)

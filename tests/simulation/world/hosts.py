@@ -70,8 +70,8 @@ class Process(Owner):
         self.options = options
         self.started_s, self.ended_s = started_s, math.inf
         self.was_killed = False
-        # The places that it knows of.
-        self.urls = set()
+        # The places that it knows of, and since when.
+        self.urls = {}
         self.volume = None
         # Of a writer: what it should hold, its term, and when it got that.
         self.model, self.term, self.opened_s = None, 0, math.inf

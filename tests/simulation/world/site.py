@@ -160,7 +160,7 @@ class Site:
         scheduler, host = self.scheduler, process.host.name
 
         def open_backend(url):
-            process.urls.add(url)
+            process.urls.setdefault(url, scheduler.now_s)
             return (open_bucket if is_bucket(url) else Directory)(url, process.wire)
 
         return World(
