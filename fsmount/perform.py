@@ -71,12 +71,11 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
             if not old.startswith("slot:"):
                 membership.require_last_place(volume, member)
             with job("remove") as progress:
-                is_known = membership.remove_backend(volume, member, listed, progress)
+                caution = membership.remove_backend(volume, member, listed, progress)
             removed = portable_path(member.url)
             history.layout_changed(f"removed {removed}", member.slot)
-            unseen = "it showed no label, so before you erase it see that no backend lies there"
-            fate = "nothing depends on it any more" if is_known else unseen
-            return Outcome(f"Removed {removed}; {fate}.")
+            fate = caution or "nothing depends on it any more"
+            return Outcome(f"Removed {removed}; {fate}.", volume.file_watch.warnings())
         case requests.ReplaceBackend(old, url):
             with job("rebuild") as progress:
                 return _replace(

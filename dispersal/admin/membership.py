@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from backends import locate
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.admin.leaving_place import require_unused, why_not_erase
 from dispersal.admin.new_place import prepare_addition
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
@@ -80,15 +81,12 @@ def add_backend(volume: Volume, url: str, listed: ListedPlaces) -> list[str]:
         return warnings + failure_domains.fatal_ones(backend_set)
 
 
-def remove_backend(
-    volume: Volume, member: Member, listed: ListedPlaces, progress: Progress
-) -> bool:
-    """False if it held no slot and showed no label, so that only its name has gone."""
+def remove_backend(volume: Volume, member: Member, listed: ListedPlaces, progress: Progress) -> str:
+    """Returns why the place must not simply be erased, if there is a reason."""
     writer, backend_set = volume.require_writer(), volume.backend_set
     with writer.upkeep_lock:
         if member.slot < 0:
-            _require_unused(volume, member)
-        is_known = member.slot >= 0 or backend_set.identity_at(member.url) is not None
+            require_unused(volume, member)
         if member.slot in volume.settings.slots:
             shrunk = volume.settings.without_slot(member.slot)
             if (left := len(shrunk.slots)) < shrunk.layout.width:
@@ -103,38 +101,12 @@ def remove_backend(
         # A place that is being filled for a replacement holds nothing that the volume counts on.
         if backend_set.arrival_at(member.url) is None or member.slot >= 0:
             move_misplaced_stripes(volume, progress)
+        caution = why_not_erase(volume, member)
         wipe(backend_set, member)
         listed.drop([member.url])
         backend_set.forget(member)
         _require_full_redundancy(volume, f"{member.url} has been removed")
-        return is_known
-
-
-def _require_unused(volume: Volume, place: Member) -> None:
-    """A place that holds no slot may still be read, or be the very store of one that does."""
-    backend_set = volume.backend_set
-    backend_set.probe([place])
-    if any(each.url == place.url for each in backend_set.predecessors()):
-        raise StrewfsError(
-            f"{place.url} has been replaced, and may hold what its successor lacks. Nothing was "
-            "changed. Once `strewfs verify --level full` passes, leave it out with `strewfs attach`"
-        )
-    found = backend_set.identity_at(place.url)
-    if found is None:
-        twins = volume.file_watch.unlisted_in_use()
-    else:
-        is_ours = found.volume == backend_set.volume and found.slot in volume.settings.slots
-        label = found.label
-        is_incoming = label and (label.is_copying or label.slot not in label.settings.slots)
-        is_present = found.incarnation in (None, backend_set.form.incarnation(found.slot))
-        is_twin = is_ours and is_present and not (is_incoming or found.retired)
-        twins = [backend_set.by_slot[found.slot].url] if is_twin else []
-    if twins:
-        raise StrewfsError(
-            f"{place.url} may be {' or '.join(twins)} under another name, so do not erase it. "
-            "Nothing was changed. To remove that backend, name it as `status` does; to take only "
-            "this name out of the volume file, use `strewfs attach`"
-        )
+        return caution
 
 
 def reshape(volume: Volume, k: int, m: int, progress: Progress) -> None:

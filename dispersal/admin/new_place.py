@@ -106,10 +106,15 @@ def _refusal(
             f"{url} and {holder.url} are one store under two names, so erase neither. "
             f"{unchanged}; to use the new name, give it to `strewfs attach` in place of the old"
         )
-    if identity.label and (identity.label.is_copying or not has_objects):
+    if not has_objects:
         return StrewfsError(
-            f"{url} was begun as a backend by another command, and the volume does not depend on "
-            f"it. {unchanged}; unless that is still at work, erase it, or name an empty place"
+            f"{url} holds only a label of this volume. {unchanged}; unless another command is "
+            "just taking it in, erase it, or name an empty place"
+        )
+    if identity.label and identity.label.is_copying:
+        return StrewfsError(
+            f"{url} was being filled to take slot {identity.slot}. {unchanged}; name an empty "
+            "place. To finish that, name it with `strewfs attach` and follow `strewfs status`"
         )
     return StrewfsError(
         f"{url} holds data of this volume (slot {identity.slot}), or of a copy of it. "

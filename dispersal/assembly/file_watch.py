@@ -44,6 +44,13 @@ class FileWatch:
         file, members = self._reread(), self._backend_set.online()
         return [member.url for member in members if file and member.url not in file.backends]
 
+    def warnings(self) -> list[str]:
+        return [
+            f"{url} is in use, and the volume file does not list it. Erase nothing; name it with "
+            "`strewfs attach`, or else mount again and run `strewfs verify --repair`"
+            for url in self.unlisted_in_use()
+        ]
+
     def _reread(self) -> VolumeFile | None:
         """None while it cannot be read, or is about another volume or a copy of this one."""
         if self._file.path is None:

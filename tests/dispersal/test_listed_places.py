@@ -170,6 +170,16 @@ def test_a_place_that_shows_no_label_is_not_said_to_be_unused(host):
     assert "showed no label" in outcome.text and host.names == ["d0", "d1", "d2"]
 
 
+def test_a_dead_disks_path_that_shows_another_backend_is_not_said_to_be_unused(host):
+    with host.open(write=True) as volume:
+        add_backend(volume, host.url("d3"), host.listed)
+        shutil.rmtree(host.folder / "d3")
+        shutil.copytree(host.folder / "d1", host.folder / "d3")
+        of_mount(volume)
+        outcome = perform(requests.RemoveBackend("slot:3"), volume, host.path, no_progress)
+    assert "do not erase it" in outcome.text
+
+
 def test_a_reader_finds_the_backends_that_are_added(host):
     with host.open() as reader, host.open(write=True) as volume:
         for name in ("d3", "d4"):

@@ -4,7 +4,7 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import Blueprint, create_volume, find_volume
-from dispersal.admin.membership import add_backend, change_passphrase
+from dispersal.admin.membership import add_backend, change_passphrase, remove_backend
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from tests.support.volumes import write_file
@@ -91,11 +91,23 @@ def test_a_replacement_that_was_begun_through_another_volume_file_is_not_taken_u
     listed = cluster.file.backends
     interrupt_copying(cluster)
     cluster.save(listed)
-    with pytest.raises(StrewfsError, match="erase it, or name an empty place"):
+    with pytest.raises(StrewfsError, match="was being filled"):
         replace_first(cluster)
     cluster.file, _ = find_volume([*listed, NEW], cluster.world)
     replace_first(cluster)
     assert check(cluster).exit_code == 0
+
+
+def test_a_half_filled_place_is_neither_to_be_erased_nor_removed_while_its_source_is_away():
+    cluster = filled(LAYOUT)
+    interrupt_copying(cluster)
+    cluster.backends[0].offline, copied = True, dict(cluster.places[NEW].objects)
+    with pytest.raises(StrewfsError) as refusal:
+        add(cluster)
+    assert "was being filled" in str(refusal.value) and "erase" not in str(refusal.value)
+    with cluster.open(write=True) as volume, pytest.raises(StrewfsError, match="the last copies"):
+        remove_backend(volume, *volume.backend_set.strangers, cluster.listed, no_progress)
+    assert cluster.places[NEW].objects == copied
 
 
 def test_a_new_passphrase_names_the_place_that_is_being_filled_with_the_old_one():

@@ -62,7 +62,7 @@ def test_a_backend_that_still_works_is_replaced_by_a_node(tmp_path, away):
             replace_backend(volume, leaving, nodes.urls[6], cluster.listed, note_first_rebuilding)
     fragments = {n: data for n, data in old.objects.items() if n.startswith(("stripes", "commits"))}
     assert fragments and fragments.items() <= new.objects.items()
-    assert (fragments.keys() <= copied.keys()) == (not away)
+    assert fragments.keys() <= copied.keys()
 
 
 def test_a_node_that_replays_answers_is_named_though_its_bytes_are_sound(tmp_path, monkeypatch):

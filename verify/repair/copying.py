@@ -12,7 +12,7 @@ from dispersal.base.progress import Progress
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.catalog.storage import Kind
 from dispersal.fragments.coder import Coder, KeyedStripe
-from dispersal.fragments.crosscheck import cross_checksum, has_cross_checksum, is_consistent
+from dispersal.fragments.crosscheck import cross_checksum, has_cross_checksum
 from dispersal.fragments.fragment import pack_front
 from dispersal.members.member import Member, gather
 
@@ -57,21 +57,21 @@ def _fragments(volume: Volume, slot: int) -> Iterator[tuple[KeyedStripe, int]]:
 def _proof_for(
     new: Member, volume: Volume, keyed: KeyedStripe, index: int, data: bytes
 ) -> bytes | None:
-    """A node wants one that takes every fragment of the stripe. None if it cannot be given."""
+    """A node wants one that covers the whole stripe. None if the fragments at hand give none."""
     stripe = keyed.stripe
     if not (new.backend and new.backend.computes and has_cross_checksum(stripe.layout)):
         return b""
     read = partial(_read_sound, volume.backend_set.master, keyed)
-    others = {i: m for i, m in volume.reader.holders(stripe).items() if i != index}
-    if not all(member.online and not member.lagging for member in others.values()):
+    calls = {
+        at: (member, member.call(partial(read, at)))
+        for at, member in volume.reader.holders(stripe).items()
+        if at != index and member.online and not member.lagging
+    }
+    found, code = gather(calls, None, deadline_s=30).results | {index: data}, stripe.layout.code()
+    shares = {at: each[stripe.payload_offset :] for at, each in found.items() if each}
+    if len(shares) < stripe.layout.needed or not code.coherent(shares):
         return None
-    calls = {i: (member, member.call(partial(read, i))) for i, member in others.items()}
-    found = gather(calls, None, deadline_s=30).results | {index: data}
-    payloads = [each[stripe.payload_offset :] for _, each in sorted(found.items()) if each]
-    if len(payloads) < stripe.layout.width:
-        return None
-    proof = cross_checksum(stripe, payloads)
-    return proof if is_consistent(stripe, index, payloads[index], proof) else None
+    return cross_checksum(stripe, code.rebuild(shares, range(code.width)))
 
 
 def _raise_any(errors: dict[tuple[KeyedStripe, int], BackendError]) -> None:

@@ -33,10 +33,6 @@ _RESUME = {
 }
 _FULL = "writes are refused for lack of room or inodes on the backends"
 _STATE_FULL = "writes are refused for lack of room in the state directory"
-_UNLISTED = (
-    " is in use, and the volume file does not list it. Erase nothing; name it with `strewfs "
-    "attach`, or else mount again and run `strewfs verify --repair`"
-)
 _PARTLY_LISTED = (
     "on a volume this large, only the newest fragments were listed; "
     "to look for older ones that are missing, run verify with --level signatures"
@@ -53,7 +49,7 @@ def of_mount(volume: Volume, wants_to_write: bool = False) -> Status:
             volume.writer.revive()
             volume.writer.committer.look_for_takeover()
     status = _after_listing(volume, mounted=True)
-    unlisted = (printable(url + _UNLISTED) for url in volume.file_watch.unlisted_in_use())
+    unlisted = map(printable, volume.file_watch.warnings())
     status = replace(status, warnings=(*status.warnings, *unlisted))
     if volume.writer is not None:
         return status
