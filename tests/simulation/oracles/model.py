@@ -111,6 +111,14 @@ class Model:
     def allowed(self):
         return self.states[self.acknowledged :]
 
+    @property
+    def unsynced_pages(self):
+        now, synced = (
+            set().union(*(file.pages() for file in state.files.values()))
+            for state in (self.now, self.allowed[0])
+        )
+        return len(now - synced)
+
     def durably(self, action):
         """`action` promises that all changes before it are durable when it returns."""
         reached = len(self.states) - 1

@@ -43,6 +43,11 @@ class Progress:
         excuse = self.why_not_write(process, began, error)
         if isinstance(error, NotMoved | NoRoom):
             excuse = excuse or self._why_not_well(process, began)
+        if getattr(error, "errno", 0) == errno.ENOSPC and process.model:
+            # The smallest stripe holds two pages.
+            promised = process.model.unsynced_pages // 2
+            if any(disk.lacks_inodes(promised) for disk in self._rack.disks):
+                excuse = excuse or Excuse.NO_ROOM
         # Opening reads the catalog, and a write may read the rest of its page.
         if not isinstance(error, Refused) or process.model is None:
             excuse = excuse or self._why_not_read(process, began)

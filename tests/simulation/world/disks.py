@@ -157,10 +157,13 @@ class Disk:
         """Near what strewfs holds back: an eighth and the catalog, or half the inodes."""
         if (space := self.space()) is None:
             return False
-        has_objects = (
-            space.free_objects is None or space.free_objects > space.total_objects // 2 + 8
-        )
-        return not has_objects or space.free_bytes < min(space.total_bytes // 8, 64 << 20) + 200_000
+        least_bytes = min(space.total_bytes // 8, 64 << 20) + 200_000
+        return self.lacks_inodes() or space.free_bytes < least_bytes
+
+    def lacks_inodes(self, promised=0):
+        """`promised` are for what has been accepted and not yet stored."""
+        count = self.size_objects
+        return count is not None and count - len(self.objects) - promised <= count // 2 + 8
 
     def read(self, name):
         if (data := self.shown.get(name)) is None:
