@@ -16,6 +16,7 @@ class FileWatch:
         self._file = file
         self._backend_set = backend_set
         self._once_listed = set(file.backends)
+        self._unusable = set[str]()
 
     @safeguard("volume-file-followed")
     def follow(self) -> None:
@@ -25,18 +26,23 @@ class FileWatch:
             return
         if (file := self._reread()) is None:
             return
-        # A place that was never listed is one that a change is just taking in.
-        dropped = self._once_listed.difference(file.backends)
-        for place in backend_set.members + backend_set.strangers:
-            is_in_use = place.slot >= 0 and place.online
-            if place.url in dropped and place.backend is not None and not is_in_use:
-                backend_set.forget(place)
-        for url in file.backends:
+        known = {each.url for each in backend_set.strangers}.union(backend_set.urls)
+        if new := [url for url in file.backends if url not in known | self._unusable]:
+            # One that has died unnoticed must not pass for what the file and we have in common.
+            backend_set.probe([m for m in backend_set.online() if m.url in file.backends])
+            if not self._shares_a_backend(file):
+                return
+        for url in new:
             try:
                 backend_set.look_also_at(url)
             except StrewfsError as error:
-                if url not in self._once_listed:
-                    log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+                self._unusable.add(url)
+                log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+        # A slot's absent holder is kept, as it may come back. And a place that was never listed
+        # is one that a change is just taking in.
+        for place in backend_set.strangers:
+            if place.url in self._once_listed and place.url not in file.backends:
+                backend_set.forget(place)
         self._once_listed.update(file.backends)
 
     def unlisted_in_use(self) -> list[str]:
@@ -59,5 +65,7 @@ class FileWatch:
             file = volume_file.load(self._file.path)
         except StrewfsError:
             return None
-        shares_a_place = not set(file.backends).isdisjoint(self._backend_set.urls)
-        return file if file.id == self._file.id and shares_a_place else None
+        return file if file.id == self._file.id and self._shares_a_backend(file) else None
+
+    def _shares_a_backend(self, file: VolumeFile) -> bool:
+        return any(member.url in file.backends for member in self._backend_set.online())

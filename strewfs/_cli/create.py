@@ -149,6 +149,7 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
     """
     from dispersal.admin.creating import find_volume
     from dispersal.local import volume_file
+    from dispersal.local.copies import is_same_copy
     from dispersal.local.directories import are_copies
     from strewfs._cli import mounts, names, output
 
@@ -168,10 +169,10 @@ def attach(name: str, typed: tuple[str, ...], expected_id: bytes) -> None:
             "an earlier place still holds this volume, so these are taken for a copy of it. "
             "Nothing compares them with the commits that this host has seen; they may be older"
         )
-    if old and set(old.backends).isdisjoint(file.backends):
+    if old and not is_same_copy(file.backends, old.backends):
         warnings += [
-            f"the mount on {entry.mountpoint} stays with the earlier places. If they have moved, "
-            "put them back and unmount it, or what it has not yet stored is lost"
+            f"the mount on {entry.mountpoint} follows this file only if that still names one of "
+            "its working backends. If all have moved, put them back and unmount it"
             for entry in mounts.listed_mounts(old)
         ]
     with volume_file.locked(path):

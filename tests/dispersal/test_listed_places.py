@@ -209,6 +209,30 @@ def test_a_file_that_has_come_to_name_a_copy_is_not_followed(host):
         assert not volume.backend_set.by_slot[0].online
 
 
+@pytest.mark.parametrize("is_noticed", [True, False])
+def test_a_dead_disks_path_does_not_make_a_copys_file_ours(host, is_noticed):
+    for number in range(2):
+        shutil.copytree(host.folder / f"d{number}", host.folder / f"c{number}")
+    with host.open() as volume:
+        backend_set = volume.backend_set
+        for name in ("d0", "d2"):
+            shutil.rmtree(host.folder / name)
+        backend_set.probe(backend_set.members if is_noticed else backend_set.members[:1])
+        host.attach("c0", "c1", "d2")
+        volume.file_watch.follow()
+        assert [member.url for member in backend_set.online()] == [host.url("d1")]
+
+
+def test_an_absent_disk_that_the_file_drops_is_taken_back_when_it_returns(host):
+    with host.open(write=True) as volume:
+        (host.folder / "d2").rename(host.folder / "away")
+        host.attach("d0", "d1")
+        assert of_mount(volume).can_lose == 0
+        (host.folder / "away").rename(host.folder / "d2")
+        of_mount(volume)
+        assert len(volume.backend_set.writable()) == 3
+
+
 def test_a_host_whose_file_is_out_of_date_is_kept_from_displacing_a_sound_disk(host):
     shutil.rmtree(host.folder / "d0")
     with host.open(write=True) as volume:
