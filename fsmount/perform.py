@@ -64,6 +64,7 @@ def perform(request: Request, volume: Volume, path: Path, progress: Progress) ->
         case requests.AddBackend(url):
             warnings = membership.add_backend(volume, native_path(url), listed)
             history.layout_changed(f"added {url}")
+            warnings += volume.file_watch.warnings()
             count = len(volume.settings.slot_records)
             return Outcome(f"Added {url}; the volume has {count} backends.", warnings)
         case requests.RemoveBackend(old):
@@ -177,4 +178,5 @@ def _replace(
     slot = next((m.slot for m in members if locate.place_of(m.url) == place), member.slot)
     history.layout_changed(f"replaced {portable_path(old)} with {new}", slot)
     limit = ", as far as the last whole commit" if volume.head_status.may_lack_commits else ""
+    warnings = volume.file_watch.warnings() + warnings
     return Outcome(f"{new} now holds all of slot {slot}{limit}.", warnings)

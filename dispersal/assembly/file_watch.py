@@ -1,22 +1,28 @@
 """Following the volume file, so that a backend that has moved or joined needs no restart."""
 
-import logging
+import contextlib
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.catalog.catalog import Catalog
+from dispersal.commits.lease import list_marks
+from dispersal.fragments.fragment import term_of
 from dispersal.local import volume_file
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members.backend_set import BackendSet
+from dispersal.members.member import Member
 
-log = logging.getLogger(__name__)
+_RETRY_S = 5.0
+_DEADLINE_S = 15.0
 
 
 class FileWatch:
-    def __init__(self, file: VolumeFile, backend_set: BackendSet) -> None:
+    def __init__(self, file: VolumeFile, backend_set: BackendSet, catalog: Catalog) -> None:
         self._file = file
         self._backend_set = backend_set
+        self._catalog = catalog
         self._once_listed = set(file.backends)
-        self._unusable = set[str]()
+        self._retry_at: dict[str, float] = {}
 
     @safeguard("volume-file-followed")
     def follow(self) -> None:
@@ -26,18 +32,17 @@ class FileWatch:
             return
         if (file := self._reread()) is None:
             return
-        known = {each.url for each in backend_set.strangers}.union(backend_set.urls)
-        if new := [url for url in file.backends if url not in known | self._unusable]:
+        now = backend_set.world.monotonic()
+        if due := [url for url in self._not_taken(file) if now >= self._retry_at.get(url, now)]:
             # One that has died unnoticed must not pass for what the file and we have in common.
             backend_set.probe([m for m in backend_set.online() if m.url in file.backends])
             if not self._shares_a_backend(file):
                 return
-        for url in new:
-            try:
+        for url in due:
+            if self._has_present_lease(url):
                 backend_set.look_also_at(url)
-            except StrewfsError as error:
-                self._unusable.add(url)
-                log.warning("cannot use %s, which the volume file now lists: %s", url, error)
+            else:
+                self._retry_at[url] = now + _RETRY_S
         # A slot's absent holder is kept, as it may come back. And a place that was never listed
         # is one that a change is just taking in.
         for place in backend_set.strangers:
@@ -51,11 +56,33 @@ class FileWatch:
         return [member.url for member in members if file and member.url not in file.backends]
 
     def warnings(self) -> list[str]:
+        """Of each difference between the file and what is in use."""
+        file = self._reread()
+        refused = [url for url in self._not_taken(file) if url in self._retry_at] if file else []
         return [
-            f"{url} is in use, and the volume file does not list it. Erase nothing; name it with "
-            "`strewfs attach`, or else mount again and run `strewfs verify --repair`"
+            f"{url} is in use, and the volume file does not list it. Erase nothing; name the "
+            "backends that are in use with `strewfs attach`"
             for url in self.unlisted_in_use()
+        ] + [
+            f"{url} is in the volume file and is not used, as it does not show the present lease. "
+            "Unless it is a backup or another copy, mount again"
+            for url in refused
         ]
+
+    def _not_taken(self, file: VolumeFile) -> list[str]:
+        known = {each.url for each in self._backend_set.strangers}.union(self._backend_set.urls)
+        return [url for url in file.backends if url not in known]
+
+    def _has_present_lease(self, url: str) -> bool:
+        """A disk that has moved or joined has it. A backup, which we would write to, has not."""
+        world, term = self._backend_set.world, term_of(self._catalog.position.commit_id)
+        try:
+            place = Member(url, world.open_backend(url), world)
+        except StrewfsError:
+            return False
+        with contextlib.closing(place):
+            answers = self._backend_set.ask([place], list_marks, 1, _DEADLINE_S)
+        return any(mark.term >= term for mark in answers.results.get(place, ()))
 
     def _reread(self) -> VolumeFile | None:
         """None while it cannot be read, or is about another volume or a copy of this one."""

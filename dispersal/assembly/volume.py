@@ -67,7 +67,7 @@ class Volume:
         self.catalog = catalog
         self.reader = reader
         self.backend_set = reader.backend_set
-        self.file_watch = FileWatch(file, self.backend_set)
+        self.file_watch = FileWatch(file, self.backend_set, catalog)
         self.damage = reader.damage
         self.state = state
         self.head_status = head_status

@@ -129,11 +129,13 @@ def test_a_second_name_of_a_backend_in_use_is_not_called_removed(host, answers):
     with host.open(write=True) as volume:
         for name in ("d3", "d4"):
             add_backend(volume, host.url(name), host.listed)
-        (host.folder / "alias").symlink_to("d0" if answers else "nowhere")
+        (host.folder / "alias").symlink_to("d0")
         host.attach("alias", "d1", "d2", "d3", "d4")
         (host.folder / "d4").rename(host.folder / "away")
         of_mount(volume)
         (alias,) = volume.backend_set.strangers
+        if not answers:
+            (host.folder / "alias").unlink()
         with pytest.raises(StrewfsError, match="d0 under another name, so do not erase it"):
             remove_backend(volume, alias, host.listed, no_progress)
     assert host.names[0] == "alias"
@@ -221,6 +223,18 @@ def test_a_dead_disks_path_does_not_make_a_copys_file_ours(host, is_noticed):
         host.attach("c0", "c1", "d2")
         volume.file_watch.follow()
         assert [member.url for member in backend_set.online()] == [host.url("d1")]
+
+
+def test_a_backup_that_is_named_by_mistake_is_not_written_to_by_a_running_mount(host):
+    shutil.copytree(host.folder / "d2", backup := host.folder / "c2")
+    before = sorted(backup.rglob("*"))
+    with host.open(write=True) as volume:
+        (host.folder / "d2").rename(host.folder / "away")
+        host.attach("d0", "d1", "c2")
+        status = of_mount(volume)
+        write_file(volume, "f", b"later")
+    assert "does not show the present lease" in status.warnings[-1] and status.can_lose == 0
+    assert sorted(backup.rglob("*")) == before
 
 
 def test_an_absent_disk_that_the_file_drops_is_taken_back_when_it_returns(host):

@@ -8,7 +8,7 @@ import math
 
 from backends.binding import is_label
 from dispersal.commits.admission import Refused
-from dispersal.commits.lease import CACHE_S, LEASE_S, Busy
+from dispersal.commits.lease import CACHE_S, LEASE_S, Busy, claim_name
 from dispersal.upkeep.cleaner import NoRoom
 from dispersal.upkeep.mover import NotMoved
 from tests.simulation.oracles.excuses import Excuse
@@ -387,7 +387,10 @@ class Progress:
             return False
         names = {disk.place, disk.alias} & set(process.host.file.backends)
         # Those that it opened with count from its start.
-        known_s = max(since_s, min(process.urls.values(), default=0))
+        known_s = min(process.urls.values(), default=0)
+        # It takes in no other that lacks the present lease.
+        if claim_name(max(each.term for each in self._site.processes)) in disk.objects:
+            known_s = max(since_s, known_s)
         return any(process.urls.get(name, math.inf) <= known_s for name in names)
 
     def _holder(self, slot, began):
