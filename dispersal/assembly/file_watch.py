@@ -1,11 +1,12 @@
 """Following the volume file, so that a backend that has moved or joined needs no restart."""
 
 import contextlib
+from functools import partial
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
 from dispersal.catalog.catalog import Catalog
-from dispersal.commits.lease import list_marks
+from dispersal.commits.lease import read_claim
 from dispersal.fragments.fragment import term_of
 from dispersal.local import volume_file
 from dispersal.local.volume_file import VolumeFile
@@ -22,16 +23,21 @@ class FileWatch:
         self._backend_set = backend_set
         self._catalog = catalog
         self._once_listed = set(file.backends)
+        self._taken_in = set[str]()
         self._retry_at: dict[str, float] = {}
 
     @safeguard("volume-file-followed")
     def follow(self) -> None:
-        """The file only says where to look, so it is read only while some slot is not served."""
+        """The file only says where to look, so it is not read while all is as it was opened."""
         backend_set = self._backend_set
-        if all(m.online and not backend_set.is_replaced(m) for m in backend_set.members):
+        is_served = all(m.online and not backend_set.is_replaced(m) for m in backend_set.members)
+        if (is_served and not self._taken_in) or (file := self._reread()) is None:
             return
-        if (file := self._reread()) is None:
-            return
+        # What we have on the file's word alone goes with that word, so a slip can be undone.
+        for place in backend_set.members + backend_set.strangers:
+            if place.url in self._taken_in and place.url not in file.backends:
+                self._taken_in.discard(place.url)
+                backend_set.forget(place)
         now = backend_set.world.monotonic()
         if due := [url for url in self._not_taken(file) if now >= self._retry_at.get(url, now)]:
             # One that has died unnoticed must not pass for what the file and we have in common.
@@ -40,6 +46,7 @@ class FileWatch:
                 return
         for url in due:
             if self._has_present_lease(url):
+                self._taken_in.add(url)
                 backend_set.look_also_at(url)
             else:
                 self._retry_at[url] = now + _RETRY_S
@@ -51,7 +58,7 @@ class FileWatch:
         self._once_listed.update(file.backends)
 
     def unlisted_in_use(self) -> list[str]:
-        """A backend that works is never let go of, whatever the file says."""
+        """A working backend that it opened with is never let go of, whatever the file says."""
         file, members = self._reread(), self._backend_set.online()
         return [member.url for member in members if file and member.url not in file.backends]
 
@@ -80,9 +87,13 @@ class FileWatch:
             place = Member(url, world.open_backend(url), world)
         except StrewfsError:
             return False
+        # A copy that has been mounted by itself may have got to the same term, with another claim.
         with contextlib.closing(place):
-            answers = self._backend_set.ask([place], list_marks, 1, _DEADLINE_S)
-        return any(mark.term >= term for mark in answers.results.get(place, ()))
+            asked = [place, *(m for m in self._backend_set.online() if not m.lagging)]
+            claims = self._backend_set.ask(
+                asked, partial(read_claim, term), len(asked), _DEADLINE_S
+            )
+        return claims.results.pop(place, None) in claims.results.values()
 
     def _reread(self) -> VolumeFile | None:
         """None while it cannot be read, or is about another volume or a copy of this one."""

@@ -14,6 +14,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import msgspec
 
@@ -98,6 +99,10 @@ def claim_name(term: int) -> str:
     return f"{LEASE_PREFIX}{term:08x}"
 
 
+def read_claim(term: int, backend: Backend) -> bytes:
+    return bytes(backend.get(claim_name(term), 0, _MAX_CLAIM_BYTES).data)
+
+
 def newest_term(backend_set: BackendSet, marks: dict[Member, list[Mark]]) -> int:
     """A claim that cannot be on a quorum is a failed attempt, or one backend's invention."""
     counts = Counter(term for each in marks.values() for term in {mark.term for mark in each})
@@ -155,11 +160,11 @@ def _claimants(backend_set: BackendSet, marks: dict[Member, list[Mark]], term: i
     """Those that may have won `term`, or else all. One that cannot be taken over comes first."""
     name = claim_name(term)
     holders = [member for member, each in marks.items() if any(m.name == name for m in each)]
-    answers = backend_set.ask(holders, lambda backend: backend.get(name, 0, _MAX_CLAIM_BYTES), 1)
+    answers = backend_set.ask(holders, partial(read_claim, term), 1)
     counts = Counter[Claim]()
-    for piece in answers.results.values():
+    for data in answers.results.values():
         with contextlib.suppress(envelope.Malformed):
-            counts[parse_claim(bytes(piece.data))] += 1
+            counts[parse_claim(data)] += 1
     claims = sorted(counts, key=lambda claim: (not claim.caching_hazard, -counts[claim]))
     winners = [each for each in claims if _may_be_quorum(backend_set, counts[each], counts.total())]
     return winners or claims

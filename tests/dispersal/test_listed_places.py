@@ -237,6 +237,32 @@ def test_a_backup_that_is_named_by_mistake_is_not_written_to_by_a_running_mount(
     assert sorted(backup.rglob("*")) == before
 
 
+@pytest.mark.parametrize("openings", [1, 2])
+def test_a_disk_of_a_copy_that_has_had_its_own_writers_is_not_taken_in(host, openings):
+    for number in range(3):
+        shutil.copytree(host.folder / f"d{number}", host.folder / f"c{number}")
+    host.attach("c0", "c1", "c2")
+    for _ in range(openings):
+        host.open(write=True).close()
+    host.attach("d0", "d1", "d2")
+    with host.open(write=True) as volume:
+        (host.folder / "d2").rename(host.folder / "away")
+        host.attach("d0", "d1", "c2")
+        assert [each.url for each in of_mount(volume).backends][2] == host.url("d2")
+
+
+def test_a_copy_that_was_taken_in_makes_way_once_the_file_is_put_right(host):
+    with host.open(write=True) as volume:
+        shutil.copytree(host.folder / "d2", host.folder / "c2")
+        (host.folder / "d2").rename(host.folder / "away")
+        host.attach("d0", "d1", "c2")
+        assert of_mount(volume).backends[2].url == host.url("c2")
+        (host.folder / "away").rename(host.folder / "d2")
+        host.attach("d0", "d1", "d2")
+        assert of_mount(volume).backends[2].url == host.url("d2")
+        assert len(volume.backend_set.writable()) == 3
+
+
 def test_an_absent_disk_that_the_file_drops_is_taken_back_when_it_returns(host):
     with host.open(write=True) as volume:
         (host.folder / "d2").rename(host.folder / "away")
