@@ -13,6 +13,7 @@ from dispersal.upkeep.cleaner import NoRoom
 from dispersal.upkeep.mover import NotMoved
 from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.known_faults import Hazard
+from tests.simulation.oracles.model import PAGE
 from tests.simulation.oracles.onlooker import contents_of, has_later_claim
 from tests.simulation.world.disks import Rotten, holdings, is_bucket
 from tests.simulation.world.wire import LATEST_S
@@ -45,8 +46,8 @@ class Progress:
             excuse = excuse or self._why_not_well(process, began)
         if getattr(error, "errno", 0) == errno.ENOSPC and process.model:
             # The smallest stripe holds two pages.
-            promised = process.model.unsynced_pages // 2
-            if any(disk.lacks_inodes(promised) for disk in self._rack.disks):
+            pages = process.model.unsynced_pages
+            if any(disk.is_tight_after(pages * PAGE, pages // 2) for disk in self._rack.disks):
                 excuse = excuse or Excuse.NO_ROOM
         # Opening reads the catalog, and a write may read the rest of its page.
         if not isinstance(error, Refused) or process.model is None:

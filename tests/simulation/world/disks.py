@@ -154,16 +154,16 @@ class Disk:
 
     @property
     def _is_tight(self):
+        return self.is_tight_after(0, 0)
+
+    def is_tight_after(self, more_bytes, more_objects):
         """Near what strewfs holds back: an eighth and the catalog, or half the inodes."""
         if (space := self.space()) is None:
             return False
-        least_bytes = min(space.total_bytes // 8, 64 << 20) + 200_000
-        return self.lacks_inodes() or space.free_bytes < least_bytes
-
-    def lacks_inodes(self, promised=0):
-        """`promised` are for what has been accepted and not yet stored."""
-        count = self.size_objects
-        return count is not None and count - len(self.objects) - promised <= count // 2 + 8
+        objects = space.free_objects
+        if objects is not None and objects - more_objects <= space.total_objects // 2 + 8:
+            return True
+        return space.free_bytes - more_bytes < min(space.total_bytes // 8, 64 << 20) + 200_000
 
     def read(self, name):
         if (data := self.shown.get(name)) is None:
