@@ -99,3 +99,8 @@ def _resolved(path: Path) -> str:
     thread.start()
     thread.join(_RESOLVE_S)
     return found[-1]
+
+
+def is_same_place(one: str, other: str) -> bool:
+    """By their spellings. One store can have names that only trying tells to be the same."""
+    return bool(one and other) and place_of(one) == place_of(other)

@@ -3,9 +3,14 @@
 A mount's backends also serve programs, so the limit cannot be put on the backends themselves.
 """
 
+import contextlib
+from collections.abc import Iterator
+
 from backends.rate_limit import Pace
+from dispersal.assembly.volume import Volume
 from dispersal.base.progress import Progress
 from dispersal.base.world import World
+from dispersal.local.jobs import RunningJob
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Member
 
@@ -30,7 +35,9 @@ class PacedProgress:
 
     def __call__(self, task: str, done_bytes: int, total_bytes: int) -> None:
         step_bytes, self._done_bytes = max(0, done_bytes - self._done_bytes), done_bytes
-        most = _STEP_ALLOWANCE_BYTES + step_bytes * (self._backend_set.settings.layout.width + 1)
+        most = _STEP_ALLOWANCE_BYTES + step_bytes * (
+            self._backend_set.configuration.layout.width + 1
+        )
         wait_s = self._pace.book(min(self._new_traffic(), most))
         self._onward(task, done_bytes, total_bytes)
         # In slices, so that the lease is kept and a cancellation is heard.
@@ -47,3 +54,16 @@ class PacedProgress:
                 moved += total - self._counted.get(member, 0)
                 self._counted[member] = total
         return moved
+
+
+@contextlib.contextmanager
+def job(volume: Volume, task: str, bytes_per_s: int | None, onward: Progress) -> Iterator[Progress]:
+    """Progress that `status` shows in any terminal, and that holds the work to its rate."""
+    with RunningJob(volume.state.directory, task, onward) as shown:
+        shown("starting", 0, 0)
+        if bytes_per_s is None:
+            yield shown
+        else:
+            yield (paced := PacedProgress(volume.backend_set, bytes_per_s, shown, volume.world))
+            # The last stripes went out after the last report, and are paid for too.
+            paced("finishing", 0, 0)

@@ -71,11 +71,20 @@ class ChangePassphrase(_Request, frozen=True):
     passphrase: bytes
 
 
+class Cancel(_Request, frozen=True):
+    # A URL or `slot:N`; None for every change that is under way.
+    backend: str | None = None
+    bytes_per_s: int | None = None
+
+
 class Sign(_Request, frozen=True):
     epoch: int
     ino: int
 
 
+ChangeRequest: TypeAlias = (
+    AddBackend | RemoveBackend | ReplaceBackend | Reshape | Rebalance | ChangePassphrase | Cancel
+)
 Request: TypeAlias = (
     Sync
     | Status
@@ -84,12 +93,7 @@ Request: TypeAlias = (
     | CreateSnapshot
     | DeleteSnapshot
     | ScheduleSnapshots
-    | AddBackend
-    | RemoveBackend
-    | ReplaceBackend
-    | Reshape
-    | Rebalance
-    | ChangePassphrase
+    | ChangeRequest
     | Sign
 )
 
@@ -103,11 +107,11 @@ class Outcome(msgspec.Struct, frozen=True, tag=True):
 
 
 def needs_lease(request: Request) -> bool:
-    """Replacing only rebuilds fragments, so it needs neither the lease nor a quorum."""
+    """A replacement takes it only for a moment at each step, and needs no quorum."""
     return not isinstance(request, ReplaceBackend)
 
 
 def rate_of(request: Request) -> int | None:
-    if isinstance(request, RemoveBackend | ReplaceBackend | Reshape | Rebalance):
+    if isinstance(request, RemoveBackend | ReplaceBackend | Reshape | Rebalance | Cancel):
         return request.bytes_per_s
     return None

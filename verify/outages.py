@@ -29,5 +29,5 @@ class OutageRecorder:
 
 def is_being_rebuilt(backend_set: BackendSet, member: Member) -> bool:
     """It has taken the slot of another, and what it lacks is not its fault."""
-    arrival = backend_set.arrival_at(member.url)
-    return arrival is not None and arrival.stage != "done"
+    change = backend_set.configuration.change_of(member.slot)
+    return change is not None and change.stage == "rebuilding"

@@ -75,7 +75,7 @@ def _say(text: str) -> None:
 
 def _model_stripes(volume: Volume) -> list[KeyedStripe]:
     """One for each way in which fragments are rotated over the backends."""
-    ids = range(_FIRST_STRIPE_ID, _FIRST_STRIPE_ID + volume.settings.layout.width)
+    ids = range(_FIRST_STRIPE_ID, _FIRST_STRIPE_ID + volume.configuration.layout.width)
     return [new_stripe(volume.backend_set, each, _STRIPE_BYTES, World()) for each in ids]
 
 

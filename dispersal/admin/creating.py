@@ -14,9 +14,8 @@ from dispersal.admin.wiping import erase
 from dispersal.assembly.options import Options
 from dispersal.assembly.volume import HeadStatus, Volume
 from dispersal.base import keys, signing
-from dispersal.base.envelope import FORMAT_VERSION
+from dispersal.base.configuration import Configuration, Seat, public_place
 from dispersal.base.layout import Layout
-from dispersal.base.settings import Settings, SlotRecord, public_place
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import Database
@@ -30,7 +29,7 @@ from dispersal.members import failure_domains
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
 from dispersal.members.label import identify, label_prefix, write_label
-from dispersal.members.trust import LabelForm
+from dispersal.members.trust import Trust
 from dispersal.stripes.read import StripeReader
 
 
@@ -53,19 +52,22 @@ def create_volume(
     master = world.random(keys.KEY_BYTES) if layout.secrecy == "key" else b""
     digest_key = world.random(keys.KEY_BYTES)
     key = key_of_digest_key(digest_key)
-    form = LabelForm(FORMAT_VERSION, signed_since=1, key=key)
-    settings = Settings(
+    configuration = Configuration(
         volume=signing.volume_id(key.public),
-        generation=0,
+        number=0,
         layout=layout,
         page_bytes=blueprint.page_bytes,
         compress=blueprint.compress,
-        slot_records=tuple(SlotRecord(slot, public_place(url)) for slot, url in enumerate(urls)),
+        seats=tuple(Seat(slot, public_place(url)) for slot, url in enumerate(urls)),
         next_slot=len(urls),
         wrapped_key=keys.wrap(master, blueprint.passphrase, world.random) if master else None,
+        public_key=key.public,
+        signed_since=1,
+        writer_term=1,
     )
-    settings.check()
-    file = VolumeFile(settings.volume, layout.secrecy, tuple(urls))
+    trust = Trust(configuration.volume, key.public, master, key)
+    configuration.check()
+    file = VolumeFile(configuration.volume, layout.secrecy, tuple(urls))
     with contextlib.ExitStack() as opened:
         backends = [
             opened.enter_context(contextlib.closing(world.open_backend(url))) for url in urls
@@ -75,10 +77,10 @@ def create_volume(
         warnings = [warning for backend in backends for warning in backend.prepare()]
         with contextlib.ExitStack() as undo:
             for slot, backend in enumerate(backends):
-                bound = backend.bound_to(label_prefix(settings.volume, slot, 0))
+                bound = backend.bound_to(label_prefix(configuration.volume, slot, 0))
                 undo.callback(_unmake, bound)
-                write_label(bound, form.label(slot, settings, master))
-            _first_commit(file, settings, master, digest_key, world)
+                write_label(bound, trust.label(slot, 0, configuration))
+            _first_commit(file, configuration, master, digest_key, world)
             undo.pop_all()
         domains = {url: _failure_domain(each) for url, each in zip(urls, backends, strict=True)}
         warnings += failure_domains.warnings(domains, layout.spare)
@@ -100,35 +102,33 @@ def find_volume(
     volume = None if public_key else expected_id or None
     with contextlib.closing(BackendSet(urls, volume, world, public_key)) as backend_set:
         backend_set.require_readable()
-        kept = [each.url for each in backend_set.predecessors()]
-        fates = dict.fromkeys(kept, "only read, for what its successor lacks")
-        for place in backend_set.strangers:
-            if (label := backend_set.label_at(place.url)) and label.is_copying:
-                fates[place.url] = "kept until `backend replace` is run again"
+        roster = backend_set.roster
+        fates = dict.fromkeys(roster.seating.standbys, "only read")
+        fates |= {each.url: "kept until that is finished" for each in roster.incoming()}
         warnings = [
             f"{place.url} {place.fault}, and is {fates.get(place.url, 'left out')}"
-            for place in backend_set.strangers
+            for place in roster.strangers
         ]
         for member in backend_set.members:
             if member.fault:
                 warnings.append(f"slot {member.slot} is missing: {member.url} {member.fault}")
-            elif backend_set.is_replaced(member):
+            elif member.is_replaced:
                 warnings.append(f"{member.url} has been replaced; name its successor in its place")
             elif member.label_fault:
                 warnings.append(f"{member.url}: its {member.label_fault}")
-        if expected_id and not backend_set.anchor.knows_key:
+        if expected_id and not backend_set.trust.knows_key:
             warnings.append(
                 "this id is of format 1, which backends can copy, so their word was taken on "
                 "trust; to check it, give --id the public_key of a volume file that you trust"
             )
-        secrecy = backend_set.settings.layout.secrecy
+        secrecy = backend_set.configuration.layout.secrecy
         places = tuple(dict.fromkeys([*backend_set.urls, *fates]))
         return VolumeFile(backend_set.volume, secrecy, places, public_key), warnings
 
 
 def check_distinct(urls: Sequence[str]) -> None:
     for one, other in combinations(urls, 2):
-        if locate.place_of(one) == locate.place_of(other) or _is_same_directory(one, other):
+        if locate.is_same_place(one, other) or _is_same_directory(one, other):
             raise StrewfsError(f"{one} and {other} are the same place; name each backend once")
         if locate.are_nested(one, other):
             raise StrewfsError(f"{one} and {other} lie one inside the other; name separate places")
@@ -168,11 +168,10 @@ def _require_unclaimed(url: str, backend: Backend) -> None:
 
 
 def _first_commit(
-    file: VolumeFile, settings: Settings, master: bytes, digest_key: bytes, world: World
+    file: VolumeFile, configuration: Configuration, master: bytes, digest_key: bytes, world: World
 ) -> None:
-    backend_set = BackendSet(file.backends, settings.volume, world)
-    backend_set.use_master(master)
-    backend_set.take_key(key_of_digest_key(digest_key))
+    backend_set = BackendSet(file.backends, configuration.volume, world)
+    backend_set.trust.master, backend_set.trust.key = master, key_of_digest_key(digest_key)
     catalog = Catalog(Database.empty(world))
     lease = Lease(backend_set, {member: [] for member in backend_set.online()}, 0, world)
     reader = StripeReader(backend_set, Damage())
@@ -180,7 +179,7 @@ def _first_commit(
     with Volume(file, catalog, reader, state, lease, HeadStatus(), options, world) as volume:
         volume.require_writer().start()
         catalog.set_digest_key(digest_key)
-        catalog.set_settings(settings)
+        catalog.set_settings(configuration)
         root = NewFile(stat.S_IFDIR | 0o755, os.getuid(), os.getgid())
         catalog.edits.add_inode(new_inode(ROOT, ROOT, root, world.now_ns()))
         volume.sync()

@@ -1,25 +1,44 @@
-"""Whether a place that is to be removed is really unused. Operators erase what is called that."""
+"""Letting go of a place, and whether it is really unused. Operators erase what is called that."""
 
 from backends.protocol import StrewfsError
+from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
+from dispersal.local.listed_places import ListedPlaces
 from dispersal.members.member import Member
+from dispersal.members.seating import Standing
+
+
+def let_go(volume: Volume, url: str, listed: ListedPlaces) -> None:
+    """Nothing is done to a place that holds a slot, or that a slot is known by."""
+    roster = volume.backend_set.roster
+    if url not in volume.backend_set.urls:
+        wipe(volume.backend_set, url)
+        if not any(member.url == url for member in volume.backend_set.members):
+            listed.drop([url])
+            roster.forget(url)
+
+
+def require_no_last_copies(volume: Volume, url: str) -> None:
+    """Of a place that is to be erased."""
+    backend_set = volume.backend_set
+    backend_set.roster.probe()
+    holder = backend_set.by_slot.get(backend_set.roster.seating.standbys.get(url, -1))
+    if holder is not None and (not holder.online or holder.is_replaced):
+        raise StrewfsError(
+            f"{url} may hold the last copies of some of slot {holder.slot}, whose backend "
+            "is away. Nothing was changed; finish replacing that, with this place or another"
+        )
 
 
 def require_unused(volume: Volume, place: Member) -> None:
     """A place that holds no slot may still be read, or be the very store of one that does."""
-    backend_set = volume.backend_set
-    backend_set.probe([place])
-    if any(each.url == place.url for each in backend_set.predecessors()):
+    require_no_last_copies(volume, place.url)
+    slot = volume.backend_set.roster.seating.standbys.get(place.url, -1)
+    if (seat := volume.configuration.seat(slot)) and seat.blind_through:
         raise StrewfsError(
             f"{place.url} has been replaced, and may hold what its successor lacks. Nothing was "
-            "changed. Once `strewfs verify --level full` passes, leave it out with `strewfs attach`"
-        )
-    label = backend_set.label_at(place.url)
-    source = backend_set.by_slot.get(label.slot) if label and label.is_copying else None
-    if source is not None and not source.online:
-        raise StrewfsError(
-            f"{place.url} may hold the last copies of some of slot {source.slot}, whose backend "
-            "is away. Nothing was changed; finish replacing that, with this place or another"
+            f"changed; first run: strewfs backend replace VOLUME slot:{slot} "
+            + volume.backend_set.by_slot[slot].url
         )
     if twins := _possible_twins(volume, place):
         raise StrewfsError(
@@ -29,25 +48,29 @@ def require_unused(volume: Volume, place: Member) -> None:
         )
 
 
-def why_not_erase(volume: Volume, removed: Member) -> str:
-    """Empty if nothing speaks against it."""
-    found = volume.backend_set.identity_at(removed.url)
-    if found is None:
+def why_not_erase(volume: Volume, url: str, slot: int) -> str:
+    """`slot` is the one that it has left, or -1. Empty if nothing speaks against it."""
+    roster = volume.backend_set.roster
+    roster.probe([url])
+    if (found := roster.identity_at(url)) is None:
         unseen = "it showed no label, so before you erase it see that no backend lies there"
-        return unseen if removed.slot < 0 else ""
-    if removed.slot >= 0 and (found.volume, found.slot) != (volume.settings.volume, removed.slot):
+        return unseen if slot < 0 else ""
+    if roster.standing_of(found) is Standing.APART:
+        return "that place holds a copy or another branch of this volume, and was left alone"
+    if found.volume != roster.trust.volume or slot not in (-1, found.slot):
         return "that place now shows another backend, so do not erase it"
+    if slot < 0 and url in roster.seating.standbys:
+        return "keep it until `strewfs verify --level full` passes"
     return ""
 
 
 def _possible_twins(volume: Volume, place: Member) -> list[str]:
     """The backends in use of which `place` may be a second name."""
-    backend_set = volume.backend_set
-    if (found := backend_set.identity_at(place.url)) is None:
+    backend_set, roster = volume.backend_set, volume.backend_set.roster
+    if (found := roster.identity_at(place.url)) is None:
         return volume.file_watch.unlisted_in_use()
-    holder, label = backend_set.by_slot.get(found.slot), found.label
+    holder = backend_set.by_slot.get(found.slot)
     if holder is None or found.volume != backend_set.volume or found.retired:
         return []
-    is_incoming = label and (label.is_copying or label.slot not in label.settings.slots)
-    is_present = found.incarnation in (None, backend_set.form.incarnation(found.slot))
-    return [holder.url] if is_present and not is_incoming else []
+    is_ours = roster.standing_of(found) is not Standing.APART
+    return [holder.url] if is_ours and found.incarnation in (None, holder.incarnation) else []

@@ -5,28 +5,64 @@ What lies on any other could come to count as the volume's without ever having b
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from backends import locate
 from backends.protocol import Backend, StrewfsError
 from backends.safeguard import safeguard
-from dispersal.commits.lease import LEASE_PREFIX, list_marks
+from dispersal.assembly.volume import Volume
+from dispersal.base.text import size_text
+from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.fragments import fragment
 from dispersal.members.backend_set import BackendSet
-from dispersal.members.label import Identity, Label, identify
+from dispersal.members.label import Identity, identify_with_commits
+from dispersal.members.marks import LEASE_PREFIX, list_marks
 from dispersal.members.member import Member
+from dispersal.members.seating import Standing
 
 _NAMES_LOOKED_AT = 100
 _PROBE_DEADLINE_S = 15.0
 
 
-def prepare_addition(backend_set: BackendSet, url: str, slot: int) -> list[str]:
-    """Returns warnings."""
-    return _prepare(backend_set, url, slot, lambda label: slot not in label.settings.slots, None)
+@dataclass(frozen=True, slots=True)
+class Found:
+    warnings: list[str]
+    identity: Identity | None
+    has_objects: bool
 
 
-def prepare_successor(backend_set: BackendSet, url: str, leaving: Member) -> list[str]:
-    """Returns warnings. `url` may be where `leaving` is."""
-    return _prepare(backend_set, url, leaving.slot, lambda label: label.is_copying, leaving)
+def prepare(backend_set: BackendSet, url: str, leaving: Member | None) -> Found:
+    """To take the slot of `leaving`, which may be at that very place, or else a new slot."""
+    _require_apart(backend_set, url, leaving)
+    world = backend_set.world
+    with contextlib.closing(Member(url, world.open_backend(url), world)) as place:
+        answers = backend_set.ask([place], _prepare_and_look, 1)
+        for error in answers.errors.values():
+            raise StrewfsError(f"cannot use {url}: {error}")
+        found = answers.results[place]
+        if found.identity is not None and found.identity.volume != backend_set.volume:
+            raise StrewfsError(f"{url} holds data of another volume; name an empty place")
+        if not _is_unused(backend_set, url, found, leaving):
+            raise _refusal(backend_set, place, found.identity, found.has_objects)
+    return found
+
+
+@safeguard("room-on-new-disk")
+def require_room(volume: Volume, url: str, slot: int) -> None:
+    needed = bytes_by_slot(volume.catalog.storage.shapes())[slot]
+    place = Member(url, volume.world.open_backend(url), volume.world)
+    with contextlib.closing(place):
+        space = volume.backend_set.ask([place], lambda b: b.space(), 1).results.get(place)
+        if space is None or space.free_bytes >= needed:
+            return
+        # What an earlier run has put there needs no room again.
+        listing = volume.backend_set.ask([place], lambda b: b.list(fragment.STRIPE_PREFIX), 1)
+        there = sum(entry.size_bytes for entry in listing.results.get(place, ()))
+    if space.free_bytes + there < needed:
+        raise StrewfsError(
+            f"{url} has no room: it has {size_text(space.free_bytes + there)} and slot {slot} "
+            f"holds {size_text(needed)}. Nothing was changed; name a larger place"
+        )
 
 
 def holds_objects(backend: Backend) -> bool:
@@ -36,37 +72,13 @@ def holds_objects(backend: Backend) -> bool:
     return any(fragment.parse_name(entry.name) for entry in entries) or bool(list_marks(backend))
 
 
-def _prepare(
-    backend_set: BackendSet,
-    url: str,
-    slot: int,
-    is_unfinished: Callable[[Label], bool],
-    leaving: Member | None,
-) -> list[str]:
-    _require_apart(backend_set, url, leaving)
-    world = backend_set.world
-    with contextlib.closing(Member(url, world.open_backend(url), world)) as place:
-        answers = backend_set.ask([place], _prepare_and_look, 1)
-        for error in answers.errors.values():
-            raise StrewfsError(f"cannot use {url}: {error}")
-        warnings, identity, has_objects = answers.results[place]
-        if identity is not None and identity.volume != backend_set.volume:
-            raise StrewfsError(f"{url} holds data of another volume; name an empty place")
-        if identity is not None and identity.slot != slot:
-            raise _refusal(backend_set, place, identity, has_objects)
-        if leaving is not None and _is_same_spelling(leaving.url, url):
-            return warnings
-        _require_unused(backend_set, place, identity, has_objects, is_unfinished)
-    return warnings
-
-
-def _prepare_and_look(backend: Backend) -> tuple[list[str], Identity | None, bool]:
-    return backend.prepare(), identify(backend), holds_objects(backend)
+def _prepare_and_look(backend: Backend) -> Found:
+    return Found(backend.prepare(), identify_with_commits(backend), holds_objects(backend))
 
 
 def _require_apart(backend_set: BackendSet, url: str, leaving: Member | None) -> None:
     for member in backend_set.members:
-        if member is not leaving and _is_same_spelling(member.url, url):
+        if member is not leaving and locate.is_same_place(member.url, url):
             raise StrewfsError(f"{url} is already a backend of this volume; name another place")
         if locate.are_nested(member.url, url):
             raise StrewfsError(
@@ -75,21 +87,22 @@ def _require_apart(backend_set: BackendSet, url: str, leaving: Member | None) ->
 
 
 @safeguard("new-place-unused")
-def _require_unused(
-    backend_set: BackendSet,
-    place: Member,
-    identity: Identity | None,
-    has_objects: bool,
-    is_unfinished: Callable[[Label], bool],
-) -> None:
-    if identity is None and not has_objects:
-        return
-    # A change lists its new place before it stores more than the label there. A change that was
-    # made to a copy of the volume has listed it in that copy's file.
-    is_listed = any(_is_same_spelling(each.url, place.url) for each in backend_set.strangers)
-    label = identity.label if identity else None
-    if not (label and is_unfinished(label) and (is_listed or not has_objects)):
-        raise _refusal(backend_set, place, identity, has_objects)
+def _is_unused(backend_set: BackendSet, url: str, found: Found, leaving: Member | None) -> bool:
+    roster, identity = backend_set.roster, found.identity
+    is_in_place = leaving is not None and locate.is_same_place(leaving.url, url)
+    if identity is None:
+        return is_in_place or not found.has_objects
+    is_of_slot = leaving is not None and identity.slot == leaving.slot
+    if identity.label is None:
+        return is_in_place and is_of_slot
+    is_ours = roster.standing_of(identity) in (Standing.CURRENT, Standing.BEHIND)
+    if not (is_ours and identity.label.is_incoming):
+        return False
+    change = roster.configuration.change_of(identity.slot)
+    if not found.has_objects:
+        return is_of_slot or change is None or change.kind == "add"
+    # A change lists its new place before it stores more than the label there.
+    return is_of_slot and any(locate.is_same_place(each.url, url) for each in roster.strangers)
 
 
 def _refusal(
@@ -99,6 +112,11 @@ def _refusal(
     if identity is None:
         return StrewfsError(
             f"{url} holds fragments of some volume, and no label. {unchanged}; name an empty place"
+        )
+    if backend_set.roster.standing_of(identity) is Standing.APART:
+        return StrewfsError(
+            f"{url} belongs to a copy or another branch of this volume. {unchanged}; name an empty "
+            "place, or erase it if nothing on it is needed"
         )
     holder = backend_set.by_slot.get(identity.slot)
     if holder is not None and holder.writable and _is_same_store(backend_set, holder, place):
@@ -111,7 +129,7 @@ def _refusal(
             f"{url} holds only a label of this volume. {unchanged}; unless another command is "
             "just taking it in, erase it, or name an empty place"
         )
-    if identity.label and identity.label.is_copying:
+    if identity.label and identity.label.is_incoming:
         return StrewfsError(
             f"{url} was being filled to take slot {identity.slot}. {unchanged}; name an empty "
             "place. To finish that, name it with `strewfs attach` and follow `strewfs status`"
@@ -135,7 +153,3 @@ def _is_same_store(backend_set: BackendSet, ours: Member, other: Member) -> bool
         return is_put and succeeds(other, lambda backend: backend.get(name, 0, 1))
     finally:
         succeeds(ours, lambda backend: backend.delete(name))
-
-
-def _is_same_spelling(one: str, other: str) -> bool:
-    return locate.place_of(one) == locate.place_of(other)

@@ -20,12 +20,11 @@ def rebalance(volume: Volume, progress: Progress) -> int:
         volume.backend_set,
         volume.catalog.storage,
     )
-    layout = volume.settings.layout
+    layout = volume.configuration.layout
     with writer.upkeep_lock:
         writer.collect(progress)
-        if faults := backend_set.describe_faults():
-            raise StrewfsError(f"rebalancing needs all backends. Missing: {faults}")
-        staying = {record.slot for record in volume.settings.slot_records if not record.draining}
+        require_all_backends(volume)
+        staying = volume.configuration.staying
         members = [member for member in backend_set.members if member.slot in staying]
         if len(members) <= layout.width:
             return 0
@@ -53,6 +52,12 @@ def rebalance(volume: Volume, progress: Progress) -> int:
                 moved += row.live_bytes
         writer.collect(progress)
         return moved
+
+
+def require_all_backends(volume: Volume) -> None:
+    volume.require_writer().revive()
+    if faults := volume.backend_set.describe_faults():
+        raise StrewfsError(f"rebalancing needs all backends. Missing: {faults}")
 
 
 def fair_shares(sizes: Mapping[int, int], stored_bytes: int, width: int) -> dict[int, int]:

@@ -35,7 +35,7 @@ def roll_back(volume: Volume, name: bytes, progress: Progress = no_progress) -> 
         saved = snapshots.create(volume, snapshots.dated_name(volume, "before-rollback"))
         files = rollback.files_to_restore()
         copies = _copy_large_maps(volume, rollback, files, progress)
-        rollback.switch(files, copies, volume.settings.page_bytes)
+        rollback.switch(files, copies, volume.configuration.page_bytes)
     # Files that were deleted and still open when the snapshot was taken.
     for ino in catalog.edits.orphans():
         volume.tree.release(ino)

@@ -5,32 +5,36 @@ from collections.abc import Callable
 
 from backends.protocol import Backend
 from backends.stores import Retained
-from dispersal.commits.lease import list_marks
 from dispersal.fragments import fragment
+from dispersal.members import marks
 from dispersal.members.backend_set import BackendSet
-from dispersal.members.label import identify, label_prefix, remove_labels
-from dispersal.members.member import Member, gather
+from dispersal.members.label import identify_with_commits, label_prefix, remove_labels
+from dispersal.members.member import gather
+from dispersal.members.seating import Standing
 
 _PAGE_ENTRIES = 1000
+_OURS = (Standing.CURRENT, Standing.BEHIND)
 
 
-def wipe(backend_set: BackendSet, member: Member) -> None:
+def wipe(backend_set: BackendSet, url: str) -> None:
     """Only if its label shows that it has left this volume, or never joined it."""
-    place, settings, heard_at = backend_set.place_of(member), backend_set.settings, [0.0]
+    roster, heard_at = backend_set.roster, [0.0]
 
     def note_progress() -> None:
-        heard_at[0] = place.world.monotonic()
+        heard_at[0] = backend_set.world.monotonic()
 
     def work(backend: Backend) -> None:
-        found = identify(backend)
-        if found is None or found.volume != settings.volume or found.incarnation is None:
+        found, present = identify_with_commits(backend), roster.configuration
+        if found is None or found.volume != present.volume or found.incarnation is None:
             return
-        if found.slot not in settings.slots or (found.label and found.label.is_copying):
+        seat, is_ours = present.seat(found.slot), roster.standing_of(found) in _OURS
+        if is_ours and (seat is None or found.incarnation > seat.incarnation):
             prefix = label_prefix(found.volume, found.slot, found.incarnation)
             erase(backend.bound_to(prefix), note_progress)
 
-    if place.backend is not None and not place.lagging:
+    if (place := roster.places.by_url.get(url)) and not place.lagging:
         gather({0: (place, place.call(work))}, 1, deadline_s=30, heard_at=lambda _: heard_at[0])
+        roster.probe([url])
 
 
 def erase(backend: Backend, note_progress: Callable[[], None] = lambda: None) -> None:
@@ -44,7 +48,8 @@ def erase(backend: Backend, note_progress: Callable[[], None] = lambda: None) ->
                 with contextlib.suppress(Retained):
                     if fragment.parse_name(entry.name):
                         backend.delete(entry.name)
-    for mark in list_marks(backend):
+    names = marks.list_names(backend)
+    for name in (*(mark.name for mark in marks.marks_among(names)), *marks.proposals_among(names)):
         with contextlib.suppress(Retained):
-            backend.delete(mark.name)
+            backend.delete(name)
     remove_labels(backend)

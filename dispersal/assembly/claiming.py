@@ -1,14 +1,23 @@
 """Asking for the lease, and the reasons to be refused."""
 
-from dispersal.assembly.options import Options
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
 from dispersal.base.world import World
 from dispersal.commits import lease
 from dispersal.commits.chain import Chain
-from dispersal.commits.lease import Busy, Claim, Lease, Mark
-from dispersal.local.state import Seen
+from dispersal.commits.lease import Busy, Claim, Lease
+from dispersal.local.state import LocalState, Seen
 from dispersal.local.writer_lock import WriterLock
+from dispersal.members.marks import Mark, list_marks
 from dispersal.members.member import Member
 from dispersal.stripes.read import StripeReader
+
+T = TypeVar("T")
+
+# A writer that was just killed, or unmounted from another state directory, is gone within this.
+_PATIENCE_S = 2.0
 
 
 def claim(
@@ -16,24 +25,61 @@ def claim(
     marks: dict[Member, list[Mark]],
     seen: list[Seen],
     lock: WriterLock,
-    options: Options,
-    world: World,
+    take_over: bool,
+    needed: int = 0,
 ) -> Lease:
-    """Raises Busy or NoQuorum."""
-    backend_set = reader.backend_set
+    """On a quorum, or on `needed` backends. Raises Busy or NoQuorum."""
+    backend_set, world = reader.backend_set, reader.backend_set.world
     marks = {member: each for member, each in marks.items() if member.writable}
     hazard = lease.caching_hazard(backend_set)
     holder = lease.live_holder(backend_set, marks, world, hazard)
     if holder is not None and not lock.was_left_by(holder.nonce):
         either_hazard = hazard or holder.caching_hazard
-        if either_hazard or not options.take_over:
+        # A lease that never runs out must not block the one way back to a quorum.
+        is_stuck = needed and len(marks) < backend_set.configuration.quorum
+        if either_hazard or not (take_over or (is_stuck and holder.expires_s >= lease.NEVER)):
             raise Busy(_refusal(holder, either_hazard, world))
-    if len(marks) < backend_set.settings.quorum:
+    if len(marks) < (needed or backend_set.configuration.quorum):
         raise lease.no_quorum(backend_set)
     newest_id = max([Chain(reader, world).newest_id, *(each.commit_id for each in seen)])
-    held = Lease(backend_set, marks, newest_id, world, hazard)
+    held = Lease(backend_set, marks, newest_id, world, hazard, needed)
     lock.hold_for(held.claim.nonce)
     return held
+
+
+@contextlib.contextmanager
+def brief_lease(reader: StripeReader, state: LocalState) -> Iterator[Lease]:
+    """For a step of a replacement where the volume is not open for writing. It takes k backends."""
+    backend_set, undo = reader.backend_set, contextlib.ExitStack()
+
+    def attempt() -> Lease:
+        undo.close()
+        lock = undo.enter_context(contextlib.closing(WriterLock(state.directory)))
+        backend_set.roster.probe()
+        for member in backend_set.online():
+            if not member.read_only:
+                member.allow_writes()
+        marks = backend_set.ask(backend_set.online(), list_marks).results
+        needed = backend_set.configuration.backends_needed
+        return claim(reader, marks, state.seen(), lock, False, needed)
+
+    with undo:
+        held = patiently(attempt, backend_set.world)
+        undo.callback(held.release, 0)
+        # A writer may have come and gone since we looked.
+        backend_set.roster.probe()
+        yield held
+
+
+def patiently(attempt: Callable[[], T], world: World) -> T:
+    deadline = world.monotonic() + _PATIENCE_S
+    while True:
+        try:
+            return attempt()
+        except Busy:
+            if world.monotonic() > deadline:
+                raise
+            world.sleep(0.25)
 
 
 def _refusal(holder: Claim, hazard: str, world: World) -> str:
@@ -47,5 +93,6 @@ def _refusal(holder: Claim, hazard: str, world: World) -> str:
         way_out = f"If that host is gone, {wait} or mount with --take-over"
     return (
         f"the volume is in use for writing by process {holder.holder.pid} on "
-        f"{holder.holder.host!r}; unmount it there, or mount here with -o ro. {way_out}"
+        f"{holder.holder.host!r}; unmount it there, or mount here with -o ro. Changes to its "
+        f"backends are made there. {way_out}"
     )

@@ -26,6 +26,8 @@ class Findings:
     some_away: bool = False
     # Backends were added after the head, and are not among those that answered.
     has_unknown_backends: bool = False
+    # The head was made under a configuration that no label shows.
+    lacks_configuration: bool = False
     # The backends that refuse us for permissions or credentials.
     denied: str = ""
     # Those that answer and would not take our claim. A commit could yet reach them.
@@ -98,6 +100,8 @@ def _sign_of_later_commit(found: Findings) -> str:
         return f"this host has seen commit {found.seen_id:x}, which the backends lack"
     if found.acknowledged_id > found.head_id:
         return f"commit {found.acknowledged_id:x} was acknowledged and cannot be read"
+    if found.lacks_configuration:
+        return "the newest labels cannot be read, and a change of backends may be lost with them"
     if found.may_be_stale and not found.no_lease:
         return "a later commit may lie on the backends that are away or were replaced"
     return ""

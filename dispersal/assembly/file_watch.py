@@ -1,43 +1,45 @@
 """Following the volume file, so that a backend that has moved or joined needs no restart."""
 
 import contextlib
-from functools import partial
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
-from dispersal.catalog.catalog import Catalog
-from dispersal.commits.lease import read_claim
-from dispersal.fragments.fragment import term_of
 from dispersal.local import volume_file
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members.backend_set import BackendSet
+from dispersal.members.label import identify_with_commits
 from dispersal.members.member import Member
+from dispersal.members.seating import Standing
 
 _RETRY_S = 5.0
 _DEADLINE_S = 15.0
 
 
 class FileWatch:
-    def __init__(self, file: VolumeFile, backend_set: BackendSet, catalog: Catalog) -> None:
+    def __init__(self, file: VolumeFile, backend_set: BackendSet) -> None:
         self._file = file
         self._backend_set = backend_set
-        self._catalog = catalog
         self._once_listed = set(file.backends)
         self._taken_in = set[str]()
         self._retry_at: dict[str, float] = {}
+        # By slot, the configuration that its backend was last seen to hold.
+        self._numbers: dict[int, int] = {}
+        self._note_labels()
 
     @safeguard("volume-file-followed")
     def follow(self) -> None:
         """The file only says where to look, so it is not read while all is as it was opened."""
-        backend_set = self._backend_set
-        is_served = all(m.online and not backend_set.is_replaced(m) for m in backend_set.members)
+        backend_set, roster = self._backend_set, self._backend_set.roster
+        self._note_labels()
+        is_served = all(member.online and not member.is_replaced for member in backend_set.members)
+        is_served = is_served and not backend_set.configuration.changes
         if (is_served and not self._taken_in) or (file := self._reread()) is None:
             return
         # What we have on the file's word alone goes with that word, so a slip can be undone.
-        for place in backend_set.members + backend_set.strangers:
+        for place in backend_set.members + roster.strangers:
             if place.url in self._taken_in and place.url not in file.backends:
                 self._taken_in.discard(place.url)
-                backend_set.forget(place)
+                roster.forget(place.url)
         now = backend_set.world.monotonic()
         if due := [url for url in self._not_taken(file) if now >= self._retry_at.get(url, now)]:
             # One that has died unnoticed must not pass for what the file and we have in common.
@@ -45,16 +47,16 @@ class FileWatch:
             if not self._shares_a_backend(file):
                 return
         for url in due:
-            if self._has_present_lease(url):
+            if self._is_no_backup(url):
                 self._taken_in.add(url)
-                backend_set.look_also_at(url)
+                backend_set.probe([roster.places.add(url)])
             else:
                 self._retry_at[url] = now + _RETRY_S
         # A slot's absent holder is kept, as it may come back. And a place that was never listed
         # is one that a change is just taking in.
-        for place in backend_set.strangers:
+        for place in roster.strangers:
             if place.url in self._once_listed and place.url not in file.backends:
-                backend_set.forget(place)
+                roster.forget(place.url)
         self._once_listed.update(file.backends)
 
     def unlisted_in_use(self) -> list[str]:
@@ -71,29 +73,35 @@ class FileWatch:
             "backends that are in use with `strewfs attach`"
             for url in self.unlisted_in_use()
         ] + [
-            f"{url} is in the volume file and is not used, as it does not show the present lease. "
-            "Unless it is a backup or another copy, mount again"
+            f"{url} is in the volume file and is not used, as it does not show the present "
+            "label. Unless it is a backup or another copy, mount again"
             for url in refused
         ]
 
     def _not_taken(self, file: VolumeFile) -> list[str]:
-        known = {each.url for each in self._backend_set.strangers}.union(self._backend_set.urls)
+        known = {each.url for each in self._backend_set.roster.strangers}.union(
+            self._backend_set.urls
+        )
         return [url for url in file.backends if url not in known]
 
-    def _has_present_lease(self, url: str) -> bool:
-        """A disk that has moved or joined has it. A backup, which we would write to, has not."""
-        world, term = self._backend_set.world, term_of(self._catalog.position.commit_id)
+    def _is_no_backup(self, url: str) -> bool:
+        """It has a label of ours, and none that is older than we have seen in its slot."""
+        roster, world = self._backend_set.roster, self._backend_set.world
         try:
             place = Member(url, world.open_backend(url), world)
         except StrewfsError:
             return False
-        # A copy that has been mounted by itself may have got to the same term, with another claim.
         with contextlib.closing(place):
-            asked = [place, *(m for m in self._backend_set.online() if not m.lagging)]
-            claims = self._backend_set.ask(
-                asked, partial(read_claim, term), len(asked), _DEADLINE_S
-            )
-        return claims.results.pop(place, None) in claims.results.values()
+            answers = self._backend_set.ask([place], identify_with_commits, 1, _DEADLINE_S)
+        if (found := answers.results.get(place)) is None or found.label is None:
+            return False
+        is_ours = roster.standing_of(found) in (Standing.CURRENT, Standing.BEHIND)
+        return is_ours and found.label.configuration.number >= self._numbers.get(found.slot, 0)
+
+    def _note_labels(self) -> None:
+        for member in self._backend_set.online():
+            if (found := self._backend_set.roster.identity_at(member.url)) and found.label:
+                self._numbers[member.slot] = found.label.configuration.number
 
     def _reread(self) -> VolumeFile | None:
         """None while it cannot be read, or is about another volume or a copy of this one."""

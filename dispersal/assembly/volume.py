@@ -5,16 +5,20 @@ from dataclasses import dataclass
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.assembly import claiming
+from dispersal.assembly.change_locks import ChangeLocks
 from dispersal.assembly.file_watch import FileWatch
 from dispersal.assembly.options import Options
 from dispersal.assembly.writer import Writer
-from dispersal.base.settings import Settings
+from dispersal.base.configuration import Configuration
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import LIVE, View
 from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.follower import Follower
 from dispersal.commits.lease import Lease
+from dispersal.commits.reconfiguring import Reconfigurer
+from dispersal.configuring.transitions import Transition
 from dispersal.files.attributes import Attributes
 from dispersal.files.content import Content
 from dispersal.files.dirty import Dirty
@@ -44,6 +48,8 @@ class HeadStatus:
     may_be_stale: bool = False
     # Backends were added after the last whole commit, and are not among those that answered.
     has_unknown_backends: bool = False
+    # This opening has brought the volume to the present format.
+    has_migrated: bool = False
 
     @property
     def may_lack_commits(self) -> bool:
@@ -67,7 +73,8 @@ class Volume:
         self.catalog = catalog
         self.reader = reader
         self.backend_set = reader.backend_set
-        self.file_watch = FileWatch(file, self.backend_set, catalog)
+        self.file_watch = FileWatch(file, self.backend_set)
+        self.change_locks = ChangeLocks(state.directory, world)
         self.damage = reader.damage
         self.state = state
         self.head_status = head_status
@@ -88,7 +95,7 @@ class Volume:
                 catalog, reader, options.cache_bytes, None, self.follower, world, disk_cache
             )
             self.content = Content(
-                catalog, self.pages, Dirty(), None, admission, self.settings.page_bytes, world
+                catalog, self.pages, Dirty(), None, admission, self.configuration.page_bytes, world
             )
         self.margins = Margins(catalog, self.backend_set, self.damage)
         self.tree = Tree(catalog, self.content, admission, world)
@@ -96,13 +103,25 @@ class Volume:
         self.damage.keep_only(catalog.storage.has_stripe)
 
     @property
-    def settings(self) -> Settings:
-        return self.backend_set.settings
+    def configuration(self) -> Configuration:
+        return self.backend_set.configuration
 
     def require_writer(self) -> Writer:
         if self.writer is None or self.admission.closed:
             raise Refused(errno.EROFS, f"the volume is read-only: {self.admission.closed}")
         return self.writer
+
+    def reconfigure(self, transition: Transition, *, is_forced: bool = False) -> None:
+        """One step, from the configuration that holds at that moment. A forced one, which only a
+        replacement takes, makes do with k backends and with an opening that does not write."""
+        if self.writer is not None or not is_forced:
+            return self.require_writer().reconfigure(transition, is_forced=is_forced)
+        if self.backend_set.trust.key is None:
+            raise StrewfsError(f"no label can be signed: {self.admission.closed}")
+        with claiming.brief_lease(self.reader, self.state) as lease:
+            Reconfigurer(self.backend_set, lease, self.catalog.lock).step(
+                transition, is_forced=True
+            )
 
     def view(self, snapshot: bytes | None = None) -> View:
         epochs = {each.name: each.epoch for each in self.catalog.history.snapshots()}

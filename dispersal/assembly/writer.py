@@ -7,24 +7,25 @@ content -> background stager -> committer -> stager -> packer.
 import contextlib
 import errno
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-
-from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
 from dispersal.assembly.options import Options
+from dispersal.base.configuration import Configuration
 from dispersal.base.progress import Progress, no_progress
-from dispersal.base.settings import Settings, public_place
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.image.image import Image
 from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.committer import Committer
-from dispersal.commits.lease import Lease
+from dispersal.commits.lease import Busy, Lease
 from dispersal.commits.packer import Packer
+from dispersal.commits.reconfiguring import Reconfigurer
+from dispersal.configuring import transitions
+from dispersal.configuring.agreement import NoMajority
+from dispersal.configuring.transitions import Transition
 from dispersal.files.content import Content
 from dispersal.files.dirty import Dirty
 from dispersal.files.pages import PageStore
@@ -34,6 +35,7 @@ from dispersal.fragments.fragment import Stripe
 from dispersal.local.state import LocalState
 from dispersal.members import space
 from dispersal.members.member import Member
+from dispersal.members.seating import Standing
 from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.write import stripe_capacity
@@ -74,10 +76,10 @@ class Writer:
         options: Options,
         world: World,
     ) -> None:
-        backend_set, damage, settings = (
+        backend_set, damage, configuration = (
             reader.backend_set,
             reader.damage,
-            reader.backend_set.settings,
+            reader.backend_set.configuration,
         )
         self._catalog, self._reader, self._backend_set = catalog, reader, backend_set
         self._admission, self._state, self._world = admission, state, world
@@ -92,18 +94,19 @@ class Writer:
         )
         new_findings = partial(options.new_findings, state.directory)
         copies = StoredCopies(catalog, reader, options.skip_known_pages, new_findings)
-        self.stager = stager = Stager(catalog, dirty, pages, packer, copies, settings.compress)
+        self.stager = stager = Stager(catalog, dirty, pages, packer, copies, configuration.compress)
         self.committer = committer = Committer(
             catalog, reader, packer, lease, admission, stager.stage_all, state.record_seen, world
         )
         self._background = BackgroundStager(catalog, dirty, stager, committer, world)
         self.content = Content(
-            catalog, pages, dirty, self._background, admission, settings.page_bytes, world
+            catalog, pages, dirty, self._background, admission, configuration.page_bytes, world
         )
         # Held by whoever changes the backends or moves data. One kind of upkeep at a time, since
         # a sweep must not meet stripes that the catalog does not list yet.
         self.upkeep_lock = lock = world.lock()
-        self._settings_lock = world.lock()
+        self._configuration_lock = world.lock()
+        self._reconfigurer = Reconfigurer(backend_set, lease, catalog.lock)
         margins, self._reaper = Margins(catalog, backend_set, damage), Reaper(backend_set, world)
         reaper = self._reaper
         mover = Mover(catalog, backend_set, pages, packer, stager, margins, reaper, world)
@@ -227,7 +230,7 @@ class Writer:
         self.renew_lease_if_due()
         if len(backend_set.writable()) < len(backend_set.members):
             self.revive()
-        if admission.stalled and len(backend_set.writable()) >= backend_set.settings.quorum:
+        if admission.stalled and len(backend_set.writable()) >= backend_set.configuration.quorum:
             self.sync()
         now, (commit_id, measured_at) = self._world.monotonic(), self._measured
         stale = commit_id != self.committer.acknowledged or now - measured_at > _IDLE_S
@@ -244,11 +247,7 @@ class Writer:
             for member, at in self._swept_at.items()
             if member in writable and member.surveyed and now - at < _SWEEP_S
         }
-        recorded = {record.place for record in self._backend_set.settings.slot_records}
-        if any(public_place(member.url) not in recorded for member in writable):
-            # From this, other hosts learn that their volume files are out of date.
-            with contextlib.suppress(Refused):
-                self.note_present_places()
+        self.note_present_places()
         self.cleaner.reap()
         if unswept := [m for m in writable if m not in self._swept_at and not m.lagging]:
             self.cleaner.sweep(unswept)
@@ -279,37 +278,46 @@ class Writer:
         grace_s = GRACE_S if self._state.has_other_users() else 0
         return self.cleaner.relocate(stripe, placement, grace_s)
 
-    @safeguard("change-of-present-settings")
-    def change_settings(self, change: Callable[[Settings], Settings]) -> None:
-        """`change` is given the settings that hold at that moment, so it undoes no other change.
-
-        The catalog first, then the labels, which may therefore lag but never lead. A change of
-        members or code also needs `upkeep_lock`.
-        """
+    @safeguard("change-of-present-configuration")
+    def reconfigure(self, transition: Transition, *, is_forced: bool = False) -> None:
+        """A change of the code, or one that drops a slot, also needs `upkeep_lock`."""
         self.wake()
-        with self._settings_lock:
-            settings = change(self._backend_set.settings)
-            settings = replace(
-                settings,
-                generation=self._backend_set.newest_generation + 1,
-                next_slot=max(settings.next_slot, self._backend_set.first_unused_slot),
-            )
-            settings.check()
-            with self._catalog.lock:
-                self._catalog.set_settings(settings)
-                self._backend_set.adopt(settings)
+        with self._configuration_lock:
             self.revive()
-            self.sync()
-            self._backend_set.heal_labels()
+            before = self._backend_set.configuration
+            head = self._catalog.storage.stripe(self.committer.acknowledged)
+            # The next writer's quorum is sure to meet the head's only if they are one slot apart.
+            if not is_forced and (
+                not head or set(head.keyed.stripe.placement) != set(before.slots)
+            ):
+                self.commit()
+            try:
+                self._reconfigurer.step(transition, is_forced=is_forced)
+            except Busy:
+                self.committer.look_for_takeover()
+                raise
+            if self._backend_set.configuration != before:
+                with self._catalog.lock:
+                    self._catalog.set_settings(self._backend_set.configuration)
+                self.revive()
+                # From this commit, followers learn that there are new labels.
+                with contextlib.suppress(Refused):
+                    self.sync()
 
     def note_present_places(self) -> None:
-        """Remember where backends are now, so that a missing one is named as its owner knows it."""
-        settings = self._backend_set.settings
-        places = {member.slot: member.url for member in self._backend_set.online()}
-        # Labels lead only where a loss undid a change of the settings, which must not come back.
-        labels_lead = self._backend_set.newest_generation > settings.generation
-        if settings.with_places(places) != settings or labels_lead:
-            self.change_settings(lambda present: present.with_places(places))
+        """From this, other hosts learn that their volume files are out of date."""
+
+        def with_present_places(present: Configuration) -> Configuration:
+            standing_at, writable = (
+                self._backend_set.roster.standing_at,
+                self._backend_set.writable(),
+            )
+            places = {m.slot: m.url for m in writable if standing_at(m.url) is Standing.CURRENT}
+            return transitions.with_places(present, places)
+
+        if with_present_places(present := self._backend_set.configuration) != present:
+            with contextlib.suppress(Refused, NoMajority):
+                self.reconfigure(with_present_places)
 
     def checkpoint_for_next_time(self) -> None:
         # Upkeep that is stuck on a hung backend must not hold up the unmount.
@@ -333,7 +341,7 @@ class Writer:
             room = 0
         room = max(0, room - waiting)
         stripes = space.free_objects(self._backend_set)
-        capacity = stripe_capacity(self._backend_set.settings.layout)
+        capacity = stripe_capacity(self._backend_set.configuration.layout)
         room = int(min(room, stripes * capacity)) if stripes > 0 else -1
         self._admission.set_room(room)
 

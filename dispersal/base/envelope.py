@@ -6,7 +6,7 @@ import xxhash
 
 from backends.protocol import Buffer, StrewfsError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KNOWN_FEATURES = 0
 
 _PREFIX = struct.Struct("<8sHI")
@@ -45,3 +45,8 @@ def unwrap(magic: bytes, data: Buffer) -> bytes:
             f"versions up to {FORMAT_VERSION} with features {KNOWN_FEATURES:#x}; upgrade strewfs"
         )
     return data[PREFIX_BYTES:-CHECKSUM_BYTES]
+
+
+def version_of(data: Buffer) -> int:
+    """Of an object that `unwrap` has taken."""
+    return int(_PREFIX.unpack_from(data)[1])

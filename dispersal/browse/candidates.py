@@ -53,10 +53,10 @@ class _Stretch:
 
 def why_not_on_nodes(volume: Volume, pattern: bytes) -> str:
     """Empty if nodes can do the scanning."""
-    settings = volume.settings
-    if settings.layout.secrecy != "none":
-        return f"the backends cannot read a volume with secrecy {settings.layout.secrecy}"
-    if settings.compress:
+    configuration = volume.configuration
+    if configuration.layout.secrecy != "none":
+        return f"the backends cannot read a volume with secrecy {configuration.layout.secrecy}"
+    if configuration.compress:
         return "the volume is compressed"
     if not any(isinstance(member.backend, Searching) for member in volume.backend_set.online()):
         return "no backend is a node"
@@ -143,7 +143,7 @@ class NodeScan:
             yield _Stretch(held.end, end, is_zeros=True)
 
     def _stored(self, inode: Inode, start: int, end: int) -> Iterator[_Stretch]:
-        page_bytes = self._volume.settings.page_bytes
+        page_bytes = self._volume.configuration.page_bytes
         first, stop = start // page_bytes, -(-end // page_bytes)
         while batch := self._view.pages(inode.map, first, stop, _BATCH_PAGES):
             for index, page in batch.items():

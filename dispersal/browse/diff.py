@@ -134,7 +134,7 @@ def _attributes(old: View, before: Inode, new: View, after: Inode) -> tuple[str,
 def _ranges(volume: Volume, old: View, before: Inode, new: View, after: Inode) -> Iterator[Range]:
     if not stat.S_ISREG(after.mode):
         return iter(())
-    size, (shorter, longer) = volume.settings.page_bytes, sorted((before.size, after.size))
+    size, (shorter, longer) = volume.configuration.page_bytes, sorted((before.size, after.size))
     pages = (
         Range(index * size, min((index + 1) * size, longer))
         for index in _differing_pages((old, before.map), (new, after.map), -(-shorter // size))

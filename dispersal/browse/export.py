@@ -72,7 +72,7 @@ def export(
     progress: Progress = no_progress,
 ) -> Tally:
     """Each of `paths`, or with none the whole tree, goes to the same path under `destination`."""
-    total_bytes = stored_bytes(view, paths, volume.settings.page_bytes)
+    total_bytes = stored_bytes(view, paths, volume.configuration.page_bytes)
     try:
         with contextlib.closing(Destination(destination)) as place:
             job = _Job(volume, view, place, on_problem, progress, total_bytes)

@@ -58,7 +58,7 @@ def pieces(
     volume: Volume, view: View, inode: Inode, start: int = 0, end: int = MAX_FILE_BYTES
 ) -> Iterator[Piece]:
     """In order; what lies between them is zeros. Dirty pages must have been staged."""
-    page_bytes, end = volume.settings.page_bytes, min(end, inode.size)
+    page_bytes, end = volume.configuration.page_bytes, min(end, inode.size)
     first, stop = start // page_bytes, -(-end // page_bytes)
     ahead = volume.content.new_read_ahead() if end - start > _PIECE_BYTES else None
     while batch := view.pages(inode.map, first, stop, _PIECE_BYTES // page_bytes):
@@ -88,7 +88,7 @@ def _read(
     try:
         data = volume.content.read(view, inode.ino, run.start, run.end - run.start, ahead, loaded)
     except Lost:
-        size = volume.settings.page_bytes
+        size = volume.configuration.page_bytes
         bases = range(run.start // size * size, run.end, size)
         if len(bases) == 1:
             return [Piece(run.start, run.end, None)]

@@ -52,7 +52,7 @@ class Search:
 
     def run(self) -> Iterator[Match | Unsearched]:
         """Every match, overlapping ones too, in order within each file."""
-        page_bytes = self._volume.settings.page_bytes
+        page_bytes = self._volume.configuration.page_bytes
         self._total_bytes = stored_bytes(self._view, (), page_bytes)
         for step in walk(self._view):
             if (inode := step.inode) is None:
@@ -88,7 +88,7 @@ class Search:
             base = piece.end - len(window)
             yield from (base + at for at in occurrences(window, self._pattern))
             tail, position = window[max(0, len(window) - len(self._pattern) + 1) :], piece.end
-            self._tell_progress(min(position, inode.pages * self._volume.settings.page_bytes))
+            self._tell_progress(min(position, inode.pages * self._volume.configuration.page_bytes))
 
     def _with_zeros(self, inode: Inode, start: int, end: int) -> Iterator[Piece]:
         for piece in pieces(self._volume, self._view, inode, start, end):

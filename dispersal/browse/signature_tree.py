@@ -21,7 +21,7 @@ def file_signature(volume: Volume, view: View, inode: Inode) -> str:
     Reads no data. On a volume being written, stage dirty pages first and hold the catalog's lock.
     """
     hasher = blake3(_number(inode.size), key=keys.derive(volume.catalog.digest_key, "file"))
-    folded, page_bytes = bytes(SIGNATURE_BYTES), volume.settings.page_bytes
+    folded, page_bytes = bytes(SIGNATURE_BYTES), volume.configuration.page_bytes
     pages: Iterator[tuple[int, Page]] = view.all_pages(inode.map, 0, inode.page_count(page_bytes))
     while batch := list(islice(pages, _FOLD_PAGES)):
         hasher.update(b"".join(_number(index) + page.digest for index, page in batch))

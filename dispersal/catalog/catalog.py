@@ -1,15 +1,16 @@
 """The catalog's one front door, and the few facts that describe the volume as a whole."""
 
+from dispersal.base.configuration import Configuration
 from dispersal.base.envelope import Malformed
 from dispersal.base.keys import KEY_BYTES
-from dispersal.base.settings import Settings
-from dispersal.catalog import lineage
+from dispersal.catalog import lineage, settings
 from dispersal.catalog.database import Database
 from dispersal.catalog.edits import Edits
 from dispersal.catalog.history import History
 from dispersal.catalog.lineage import Checkpoint as Checkpoint
 from dispersal.catalog.lineage import Position as Position
 from dispersal.catalog.saving import Saver
+from dispersal.catalog.settings import Settings
 from dispersal.catalog.storage import Storage
 from dispersal.catalog.view import LIVE, LiveView, View
 
@@ -65,14 +66,17 @@ class Catalog:
         self._next_id += count
 
     def settings(self) -> Settings:
-        settings = self.database.meta("settings", Settings)
-        if settings is None or len(self.digest_key) != KEY_BYTES:
-            raise Malformed("the catalog lacks its settings or the key of its digests")
-        settings.check()
-        return settings
+        if len(self.digest_key) != KEY_BYTES:
+            raise Malformed("the catalog lacks the key of its digests")
+        return settings.settings_of(self.database)
 
-    def set_settings(self, settings: Settings) -> None:
-        self.database.set_meta("settings", settings)
+    def stored_settings(self) -> bytes:
+        return self.database.value("SELECT value FROM meta WHERE key = ?", (settings.KEY,)) or b""
+
+    def set_settings(self, configuration: Configuration) -> None:
+        wanted = Settings(configuration.page_bytes, configuration.last_change)
+        if wanted != self.database.meta(settings.KEY, Settings):
+            self.database.set_meta(settings.KEY, wanted)
 
     def set_digest_key(self, key: bytes) -> None:
         self.database.set_meta("digest_key", key)

@@ -3,9 +3,8 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from dispersal.base.envelope import Malformed
-from dispersal.base.settings import Settings
 from dispersal.catalog.database import Database
+from dispersal.catalog.settings import settings_of
 
 ROOT = 1
 LIVE = 0
@@ -253,9 +252,7 @@ class LiveView(View):
 
 
 def page_bytes_of(database: Database) -> int:
-    if (settings := database.meta("settings", Settings)) is None:
-        raise Malformed("the catalog lacks its settings")
-    return settings.page_bytes
+    return settings_of(database).page_bytes
 
 
 def as_of(table: str, epoch: int) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from backends.safeguard import safeguard
-from dispersal.base.settings import commit_quorum
+from dispersal.base.configuration import commit_quorum
 from dispersal.base.world import Runner, World
 from dispersal.catalog.catalog import Checkpoint, Position
 from dispersal.commits.quorum import WITNESSES, Sighting, first_in_doubt
@@ -60,13 +60,14 @@ class Chain:
         self._backend_set = backend_set = reader.backend_set
         self._since = since
         after = f"{fragment.COMMIT_PREFIX}{since:016x}" if since else ""
-        self._predecessors = earlier = backend_set.predecessors()
+        self._standbys = standbys = backend_set.standbys()
         answers = backend_set.ask(
-            backend_set.online() + earlier, lambda b: b.list(fragment.COMMIT_PREFIX, after)
+            backend_set.online() + standbys, lambda b: b.list(fragment.COMMIT_PREFIX, after)
         )
         for member, error in answers.errors.items():
             backend_set.failed(member, error)
-        present = [member for member in answers.results if member not in earlier]
+        present = [member for member in answers.results if member not in standbys]
+        self._heard = {(m.slot, m.incarnation) for m in standbys if m in answers.results}
         self._witnesses = [m for m in present if witnesses is None or m in witnesses]
         self._holders: dict[int, dict[tuple[int, int], Member]] = defaultdict(dict)
         self._sizes: dict[int, set[tuple[int, int]]] = defaultdict(set)
@@ -81,16 +82,16 @@ class Chain:
     @property
     def newest_id(self) -> int:
         """Of the commits that do not rest on one backend's word."""
-        witnesses = min(WITNESSES, len(self._backend_set.settings.slot_records))
+        witnesses = min(WITNESSES, len(self._backend_set.configuration.seats))
         return next((each for each in self._ids if len(self.slots_holding(each)) >= witnesses), 0)
 
     def silent_slots(self, commit_id: int) -> set[int]:
         """Those that could have been given a commit of that term without our hearing of it."""
-        return set(self._backend_set.settings.slots) - self._witness_slots(commit_id)
+        return set(self._backend_set.configuration.slots) - self._witness_slots(commit_id)
 
     @safeguard("minority-may-be-stale")
     def may_hide_a_commit(self, head_id: int) -> bool:
-        return len(self.silent_slots(head_id)) >= self._backend_set.settings.quorum
+        return len(self.silent_slots(head_id)) >= self._backend_set.configuration.quorum
 
     def slots_named_by(self, commit_id: int) -> set[int]:
         """Those that its fragments say it was sent to."""
@@ -101,11 +102,11 @@ class Chain:
 
     def slots_done_with(self, commit_id: int) -> set[int]:
         """Those that hold their whole part of a commit: for a single provider, every fragment."""
-        settings = self._backend_set.settings
+        configuration = self._backend_set.configuration
         holders = self._holders.get(commit_id, {}).values()
-        slots = [member.slot for member in holders if member not in self._predecessors]
-        short = len(slots) < settings.layout.width
-        return set() if settings.single_provider and short else set(slots)
+        slots = [member.slot for member in holders if member not in self._standbys]
+        short = len(slots) < configuration.layout.width
+        return set() if configuration.single_provider and short else set(slots)
 
     def route(self, start: Position) -> Iterator[Route]:
         """Every way to the newest head, then to ever older ones.
@@ -113,7 +114,7 @@ class Chain:
         Ask for the next only if the last could not be followed.
         """
         runner, skipped = self._world.runner("chain", _READ_AHEAD), list[Sighting]()
-        needed, tries = self._backend_set.settings.backends_needed, 0
+        needed, tries = self._backend_set.configuration.backends_needed, 0
         try:
             for head_id in self._ids:
                 holder_count = len(self.slots_holding(head_id))
@@ -139,7 +140,15 @@ class Chain:
 
     def _witness_slots(self, commit_id: int) -> set[int]:
         term = fragment.term_of(commit_id)
-        return {m.slot for m in self._witnesses if self._backend_set.is_witness(m, term)}
+        return {member.slot for member in self._witnesses if self._is_witness(member, term)}
+
+    @safeguard("fresh-disk-no-witness")
+    def _is_witness(self, member: Member, term: int) -> bool:
+        """Whether we would have heard of a commit of `term`, had its slot been given one."""
+        seat = self._backend_set.configuration.seat(member.slot)
+        if seat is None or member.is_replaced:
+            return False
+        return seat.blind_through < term or (seat.slot, seat.predecessor) in self._heard
 
     def _ways_to(self, route: Route, start: Position, runner: Runner) -> Iterator[Route]:
         if (head := self._commit(route.head_id, runner)) is None:
@@ -203,19 +212,19 @@ class Chain:
         return len(untorn) >= stripe.layout.needed
 
     def _headers(self, commit_id: int) -> list[Header]:
-        settings, holders = self._backend_set.settings, self._holders.get(commit_id, {})
-        return read_headers(settings.volume, commit_id, holders, settings.layout.needed)
+        configuration, holders = self._backend_set.configuration, self._holders.get(commit_id, {})
+        return read_headers(configuration.volume, commit_id, holders, configuration.layout.needed)
 
     def _sighting(self, commit_id: int) -> Sighting:
-        settings, present = self._backend_set.settings, self.slots_holding(commit_id)
-        slots, quorum = set(settings.slots), settings.quorum
+        configuration, present = self._backend_set.configuration, self.slots_holding(commit_id)
+        slots, quorum = set(configuration.slots), configuration.quorum
         headers, commit = self._read[commit_id].result() if commit_id in self._read else ([], None)
         if commit is not None:
             # It can be read, so what failed is an older commit, which must have been acknowledged.
             return Sighting(commit_id, len(present), len(slots), quorum)
-        if settings.single_provider:
-            return Sighting(commit_id, len(self._holders[commit_id]), 0, settings.layout.width)
-        # The labels may be a step behind the layout that the commit was written under.
+        if configuration.single_provider:
+            return Sighting(commit_id, len(self._holders[commit_id]), 0, configuration.layout.width)
+        # The configuration may have gone on from the layout that the commit was written under.
         witnesses = {header.stripe.placement[header.index] for header in headers}
         if (
             len(witnesses) >= WITNESSES

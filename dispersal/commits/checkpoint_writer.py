@@ -56,7 +56,10 @@ class CheckpointWriter:
         checkpoint to keep as the earlier one, the image is stored twice.
         """
         self._require_state_of(image, commit_id)
-        old, capacity = self._catalog.checkpoint, stripe_capacity(self._backend_set.settings.layout)
+        old, capacity = (
+            self._catalog.checkpoint,
+            stripe_capacity(self._backend_set.configuration.layout),
+        )
         packer = ChunkPacker(capacity, self._new_id, self._store_chunks)
         with contextlib.closing(self._world.runner("checkpoint", PARALLEL_READS)) as runner:
             newest = self._open(old, runner)

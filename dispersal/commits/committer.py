@@ -8,7 +8,7 @@ from functools import partial
 
 from backends.protocol import BackendError, Buffer
 from backends.safeguard import safeguard
-from dispersal.base.settings import commit_quorum
+from dispersal.base.configuration import commit_quorum
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.database import CatalogFailed
@@ -22,6 +22,8 @@ from dispersal.commits.record import CommitRecord
 from dispersal.commits.sealing import seal_commit
 from dispersal.fragments.coder import KeyedStripe
 from dispersal.fragments.fragment import Stripe
+from dispersal.members import labelling
+from dispersal.members.seating import Standing
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.write import Upload
 
@@ -128,9 +130,14 @@ class Committer:
     @safeguard("taking-backends-back")
     def revive(self) -> bool:
         """Look again at backends that are away or take no writes. True if one came back."""
-        self._backend_set.probe()
-        away = [m for m in self._backend_set.online() if m.write_fault and not m.lagging]
-        if away:
+        backend_set = self._backend_set
+        backend_set.probe()
+        away = [m for m in backend_set.online() if m.write_fault and not m.lagging]
+        # Whoever can read a commit must find the configuration that it was made under.
+        labelling.heal(backend_set, [member for member in away if not member.read_only])
+        if away := [
+            m for m in away if backend_set.roster.standing_at(m.url) is not Standing.BEHIND
+        ]:
             self._lease.admit(away, self.acknowledged)
         return any(member.writable for member in away)
 
@@ -156,8 +163,8 @@ class Committer:
             # Most of the staging happens here, outside the lock; the rest inside.
             self._stage(True)
             if (
-                len(self._backend_set.settings.slot_records)
-                > self._backend_set.settings.layout.width
+                len(self._backend_set.configuration.seats)
+                > self._backend_set.configuration.layout.width
             ):
                 # A cut fixes where its stripes lie, so a pool finds failed backends before it.
                 with self._catalog.lock:
@@ -250,12 +257,12 @@ class Committer:
             if not member.writable:
                 member.await_overdue()
         self.revive()
-        return len(self._backend_set.writable()) >= self._backend_set.settings.quorum
+        return len(self._backend_set.writable()) >= self._backend_set.configuration.quorum
 
     def _store(self, keyed: KeyedStripe, parts: list[bytes]) -> None:
         upload = Upload(self._backend_set, keyed, parts, self._world)
         if not upload.send(data_quorum(upload)):
-            if len(self._backend_set.writable()) < self._backend_set.settings.quorum:
+            if len(self._backend_set.writable()) < self._backend_set.configuration.quorum:
                 raise self._stall(upload)
             # In a pool, commits can go on without the backends that this stripe was meant for.
             faults = self._backend_set.describe_faults() or "an answer"
@@ -264,7 +271,11 @@ class Committer:
 
     def _notice_takeover(self, errors: list[BackendError]) -> None:
         superseded = any(isinstance(error, Superseded) for error in errors)
-        if superseded and len(self._backend_set.writable()) < self._backend_set.settings.quorum:
+        superseded = superseded or self._backend_set.roster.is_overtaken
+        if (
+            superseded
+            and len(self._backend_set.writable()) < self._backend_set.configuration.quorum
+        ):
             self._admission.close("another writer has taken this volume over; unmount it here")
             log.error("%s", self._admission.closed)
 

@@ -20,12 +20,23 @@ from dispersal.commits.replay import Rebuilder, apply_commit, go_on_from, positi
 from dispersal.fragments import fragment
 from dispersal.fragments.coder import KeyedStripe
 from dispersal.local.state import LocalState
+from dispersal.members.backend_set import BackendSet
 from dispersal.stripes.read import StripeReader
 
 log = logging.getLogger(__name__)
 
 _RECENT_COMMITS = 128
 _RECENT_BYTES = 4 << 20
+
+
+def heed_catalog(backend_set: BackendSet, catalog: Catalog) -> None:
+    """Read the labels again if its last commit was made under a later configuration than ours."""
+    roster, present = backend_set.roster, backend_set.configuration
+    is_later_term = fragment.term_of(catalog.position.commit_id) > present.writer_term
+    if catalog.settings().needs > present.number or (is_later_term and not present.is_converted):
+        roster.probe()
+    if roster.configuration.is_converted:
+        roster.heed(catalog.stored_settings())
 
 
 class Follower:
@@ -77,8 +88,7 @@ class Follower:
                 if cached is not None and not catalog.database.failure:
                     self._take_over(cached, self._recent)
                 return False
-            if (settings := catalog.settings()) != self._backend_set.settings:
-                self._backend_set.adopt(settings)
+            heed_catalog(self._backend_set, catalog)
             self._damage.keep_only(catalog.storage.has_stripe)
             if route is not None:
                 self._remember_parent(route.commits[-1].record.parent)

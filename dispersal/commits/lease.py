@@ -10,37 +10,34 @@ take-over, a writer whose lease has lapsed stops by itself, and the next one wai
 """
 
 import contextlib
-import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
 
 import msgspec
 
-from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable
+from backends.protocol import Backend, BackendError, Exists, StrewfsError, Unreachable, WrongBackend
 from backends.safeguard import safeguard
 from dispersal.base import envelope
 from dispersal.base.process import Process
 from dispersal.base.world import World
 from dispersal.commits.quorum import WITNESSES, corroborated
 from dispersal.fragments.fragment import MAX_TERM, term_of
-from dispersal.members.backend_set import MEND_ACCESS, BackendSet
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.marks import RELEASED, Mark, claim_name, list_marks, list_names, marks_among
 from dispersal.members.member import Late, Member
+from dispersal.members.roster import MEND_ACCESS
 
-LEASE_PREFIX = "leases/"
 LEASE_S = 180
 RENEW_S = 60
 # Longer than sshfs, rclone, NFS and SMB keep a listing by default.
 CACHE_S = 330
 # The expiry of a writer that sleeps.
 NEVER = (1 << 40) - 1
-_RELEASED = 0
 _MAGIC = b"STREWLSE"
 _MAX_CLAIM_BYTES = 4096
 # How far one backend alone may push the term. Ignoring a true claim is safe: it fences us out.
 _LONE_LEAD = 1024
-_NAME = re.compile(r"leases/([0-3][0-9a-f]{7})(?:-([0-9a-f]{10})-([0-7][0-9a-f]{15}))?")
 
 
 class Busy(StrewfsError):
@@ -63,40 +60,11 @@ class Claim(msgspec.Struct, frozen=True):
     caching_hazard: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Mark:
-    """A claim or one of its renewals, as far as its name tells."""
-
-    name: str
-    term: int
-    # None for the claim itself.
-    expires_s: int | None
-    # The newest commit that the holder had acknowledged.
-    acknowledged: int
-
-    @property
-    def is_release(self) -> bool:
-        return self.expires_s == _RELEASED
-
-
-def list_marks(backend: Backend) -> list[Mark]:
-    matches = (_NAME.fullmatch(entry.name) for entry in backend.list(LEASE_PREFIX))
-    return [
-        Mark(m[0], int(m[1], 16), int(m[2], 16) if m[2] else None, int(m[3] or "0", 16))
-        for m in matches
-        if m
-    ]
-
-
 def parse_claim(data: bytes) -> Claim:
     try:
         return msgspec.json.decode(envelope.unwrap(_MAGIC, data), type=Claim)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise envelope.Malformed(f"makes no sense ({error})") from None
-
-
-def claim_name(term: int) -> str:
-    return f"{LEASE_PREFIX}{term:08x}"
 
 
 def read_claim(term: int, backend: Backend) -> bytes:
@@ -120,7 +88,7 @@ def live_holder(
 
 
 def _may_be_quorum(backend_set: BackendSet, count: int, heard_count: int) -> bool:
-    return count + len(backend_set.by_slot) - heard_count >= backend_set.settings.quorum
+    return count + len(backend_set.by_slot) - heard_count >= backend_set.configuration.quorum
 
 
 @safeguard("rival-behind-a-cache")
@@ -186,7 +154,10 @@ def next_term(terms_by_backend: list[list[int]], floor: int) -> int:
 
 
 class Lease:
-    """Claims a term above that of commit `newest_id` and each that may have had a quorum."""
+    """Claims a term above that of commit `newest_id` and each that may have had a quorum.
+
+    It takes a quorum, or `needed` backends for a lease under which nothing is committed.
+    """
 
     def __init__(
         self,
@@ -195,6 +166,7 @@ class Lease:
         newest_id: int,
         world: World,
         hazard: str = "",
+        needed: int = 0,
     ) -> None:
         self._backend_set = backend_set
         self._world = world
@@ -206,20 +178,20 @@ class Lease:
         self.nonce = world.random(16)
         self.claim = claim = Claim(world.this_process(), self._expiry(), world.random(16), hazard)
         self._held_until_s = claim.expires_s
+        self._tag = claim.nonce[:4].hex()
         self._renewals: dict[Member, str] = {}
         self._claim = envelope.wrap(_MAGIC, msgspec.json.encode(claim))
         self._renewed_at = world.monotonic()
-        name, quorum = claim_name(self.term), backend_set.settings.quorum
+        name, quorum = claim_name(self.term), needed or backend_set.configuration.quorum
         answers = backend_set.ask(marks, lambda backend: backend.put(name, [self._claim]), quorum)
         self.claimed = list(answers.results)
         for member, error in answers.errors.items():
             backend_set.write_failed(member, error)
-        if len(self.claimed) < quorum:
+        has_rival = any(isinstance(error, Exists) for error in answers.errors.values())
+        if len(self.claimed) < (backend_set.configuration.quorum if has_rival else quorum):
             # Left in place, a failed claim would shut a working writer out of these backends.
             backend_set.ask(self.claimed, lambda backend: backend.delete(name))
-            if any(isinstance(error, Exists) for error in answers.errors.values()):
-                raise _being_opened(rival, world)
-            raise no_quorum(backend_set)
+            raise _being_opened(rival, world) if has_rival else no_quorum(backend_set)
 
     @safeguard("fence")
     def confirm(self, backend: Backend) -> None:
@@ -228,6 +200,15 @@ class Lease:
         self._require_current(marks)
         if not any(mark.term == self.term for mark in marks):
             raise Unreachable("has lost our lease (was it restored from an old copy?)")
+
+    def secure(self, backend: Backend) -> list[str]:
+        """Claims the backend if need be. Returns the names that it lists after that."""
+        names, claim = list_names(backend), claim_name(self.term)
+        self._require_current(marks_among(names))
+        if claim not in names:
+            backend.put(claim, [self._claim])
+            self._require_current(marks_among(names := list_names(backend)))
+        return names
 
     @property
     def is_due(self) -> bool:
@@ -246,7 +227,7 @@ class Lease:
         errors = self._publish(members, NEVER, acknowledged)
         # Due at once, so that whoever wakes up learns of a take-over.
         self._renewed_at = -float("inf")
-        return len(members) - len(errors) >= self._backend_set.settings.quorum
+        return len(members) - len(errors) >= self._backend_set.configuration.quorum
 
     def admit(self, members: Iterable[Member], acknowledged: int) -> None:
         """Let backends that were away take writes again, if they now can."""
@@ -254,11 +235,13 @@ class Lease:
 
     def release(self, acknowledged: int) -> None:
         """The claim stays, since it still has to stop an earlier writer that wakes up."""
-        self._publish(self._backend_set.writable(), _RELEASED, acknowledged)
+        self._publish(self._backend_set.writable(), RELEASED, acknowledged)
 
     def _require_current(self, marks: list[Mark]) -> None:
         if any(mark.term > self.term for mark in marks):
             raise Superseded("another writer has taken over")
+        if any(mark.term == self.term and mark.tag not in ("", self._tag) for mark in marks):
+            raise WrongBackend("has been written to by another writer (is it of a copy?)")
         if self.claim.caching_hazard and self._world.now_ns() // 10**9 > self._held_until_s:
             raise Superseded("the lease ran out, and cached listings would hide another writer")
 
@@ -274,13 +257,10 @@ class Lease:
         admitting: bool = False,
     ) -> list[BackendError]:
         claim = claim_name(self.term)
-        renewal = f"{claim}-{expires_s:010x}-{acknowledged:016x}"
+        renewal = f"{claim}-{expires_s:010x}-{acknowledged:016x}-{self._tag}"
 
         def publish(backend: Backend) -> set[str]:
-            marks = list_marks(backend)
-            self._require_current(marks)
-            if not any(mark.name == claim for mark in marks):
-                backend.put(claim, [self._claim])
+            marks = marks_among(self.secure(backend))
             backend.put(renewal, [envelope.wrap(_MAGIC, b"")], replace=admitting)
             # Until we have acknowledged a commit, older marks are the evidence of older ones.
             for mark in marks if acknowledged else ():
@@ -303,7 +283,7 @@ class Lease:
                 member.set_surveyed(False)
             if admitting:
                 member.allow_writes()
-        if len(answers.results) >= self._backend_set.settings.quorum:
+        if len(answers.results) >= self._backend_set.configuration.quorum:
             self._held_until_s = max(self._held_until_s, expires_s)
         return list(answers.errors.values())
 
@@ -319,12 +299,12 @@ def _being_opened(rival: Claim | None, world: World) -> Busy:
 
 
 def no_quorum(backend_set: BackendSet) -> NoQuorum:
-    quorum, count = backend_set.settings.quorum, len(backend_set.by_slot)
+    quorum, count = backend_set.configuration.quorum, len(backend_set.by_slot)
     away = [member for member in backend_set.members if not member.writable]
     way_out = "Bring one back, or run: strewfs backend replace"
     if any(member.is_denied for member in away):
         way_out = MEND_ACCESS
-    elif any(map(backend_set.is_replaced, away)):
+    elif any(member.is_replaced for member in away):
         way_out = "Name the present backends with: strewfs attach"
     elif any(member.is_full for member in away):
         way_out = "Delete files and run `strewfs gc`, or make room on the backends"

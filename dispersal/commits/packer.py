@@ -59,7 +59,7 @@ class Packer:
 
     def add(self, stored: Buffer) -> tuple[int, int]:
         """Copies the page. Returns the stripe and the offset that it will have."""
-        capacity, size = stripe_capacity(self._backend_set.settings.layout), len(stored)
+        capacity, size = stripe_capacity(self._backend_set.configuration.layout), len(stored)
         if self._open is not None and size > min(len(self._room), capacity - self._open.length):
             self.seal()
         if (pending := self._open) is None:
@@ -145,14 +145,9 @@ class Packer:
         """
         for _ in range(_REROUTES):
             stuck = [p for p in self.sealed() if p.attempt and not _succeeded(p.attempt)]
-            settings = self._backend_set.settings
-            staying = [
-                self._backend_set.by_slot.get(s.slot)
-                for s in settings.slot_records
-                if not s.draining
-            ]
-            usable = sum(member is not None and member.writable for member in staying)
-            if not stuck or usable < settings.layout.quorum:
+            configuration = self._backend_set.configuration
+            usable = sum(m.slot in configuration.staying for m in self._backend_set.writable())
+            if not stuck or usable < configuration.layout.quorum:
                 return
             for old in stuck:
                 # Each fragment names all the places, so it takes a new stripe.

@@ -66,7 +66,7 @@ def read_headers(volume: bytes, commit_id: int, holders: Holders, enough: int) -
 
 def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
     """None if it cannot be recovered."""
-    settings = reader.backend_set.settings
+    configuration = reader.backend_set.configuration
     versions: dict[Stripe, dict[int, Buffer]] = defaultdict(dict)
     for header in headers:
         versions[header.stripe][header.index] = header.share
@@ -74,8 +74,8 @@ def read_commit(reader: StripeReader, headers: list[Header]) -> Commit | None:
     for stripe, shares in sorted(versions.items(), key=lambda item: -votes[item[0]]):
         # Backends count, not fragments, or one could make up a commit that lies all on itself.
         # In `key` mode the seal sees to that.
-        vouched = reader.backend_set.master or votes[stripe] >= settings.backends_needed
-        if vouched and stripe.layout.secrecy == settings.layout.secrecy:
+        vouched = reader.backend_set.master or votes[stripe] >= configuration.backends_needed
+        if vouched and stripe.layout.secrecy == configuration.layout.secrecy:
             for secret in _secrets(stripe, shares):
                 if (commit := read_known_commit(reader, KeyedStripe(stripe, secret))) is not None:
                     return commit
@@ -87,9 +87,10 @@ def read_known_commit(reader: StripeReader, keyed: KeyedStripe) -> Commit | None
     if (found := record.read(reader, keyed, CommitRecord)) is None:
         return None
     backend_set, stripe = reader.backend_set, keyed.stripe
-    if 0 < backend_set.form.signed_since <= fragment.term_of(stripe.id):
+    public_key, since = backend_set.trust.public_key, backend_set.configuration.signed_since
+    if public_key and 0 < since <= fragment.term_of(stripe.id):
         digest = signed_digest(stripe.volume, stripe.id, stripe.salt, found)
-        if not signing.is_signed(backend_set.anchor.public_key, "commit", digest, found.signature):
+        if not signing.is_signed(public_key, "commit", digest, found.signature):
             return None
     return Commit(keyed, found)
 

@@ -39,7 +39,7 @@ def seal_commit(
     """The stripe of the commit that `catalog` stands at, and the record that goes at `offset`."""
     position = catalog.position
     digest = signed_digest(backend_set.volume, position.commit_id, position.salt, commit)
-    key = backend_set.form.key or signing_key(catalog)
+    key = backend_set.trust.key or signing_key(catalog)
     body = record.pack(replace(commit, signature=key.sign("commit", digest)), world.random)
     length = offset + record.sealed_length(body)
     keyed = new_stripe(backend_set, position.commit_id, length, world, commit_salt=position.salt)

@@ -10,8 +10,8 @@ from functools import partial
 from blake3 import blake3
 
 from backends.protocol import Buffer, StrewfsError
+from dispersal.base.configuration import PAGE_SIZES
 from dispersal.base.envelope import Malformed
-from dispersal.base.settings import PAGE_SIZES
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import Page
@@ -90,7 +90,7 @@ class PageStore:
         self._follower = follower
         self._catalog = catalog
         self._reader = reader
-        self.page_bytes = reader.backend_set.settings.page_bytes
+        self.page_bytes = reader.backend_set.configuration.page_bytes
         self.is_on_disks = reader.backend_set.is_on_disks
         self._coders: dict[int, Coder] = {}
         self._loading: dict[bytes, Future[Loaded]] = {}

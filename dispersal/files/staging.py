@@ -10,7 +10,7 @@ import zstandard
 
 from backends.protocol import Buffer
 from dispersal.algebra.signature import signature_each
-from dispersal.base.settings import PAGE_SIZES
+from dispersal.base.configuration import PAGE_SIZES
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
 from dispersal.catalog.view import Inode, Page, Remapping

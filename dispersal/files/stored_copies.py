@@ -94,10 +94,10 @@ class StoredCopies:
 
     def _is_degraded(self) -> bool:
         """A stripe written now would lack fragments."""
-        settings = self._backend_set.settings
-        staying = {record.slot for record in settings.slot_records if not record.draining}
+        configuration = self._backend_set.configuration
+        staying = configuration.staying
         usable = sum(member.slot in staying for member in self._backend_set.writable())
-        return usable < min(settings.layout.width, len(staying))
+        return usable < min(configuration.layout.width, len(staying))
 
     def _whole_fragments(self, stripe: Stripe) -> frozenset[int]:
         calls = {

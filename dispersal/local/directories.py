@@ -8,7 +8,7 @@ import msgspec
 
 from backends import locate
 from backends.protocol import LABEL_PREFIX, StrewfsError
-from dispersal.base.settings import public_place
+from dispersal.base.configuration import public_place
 from dispersal.base.text import native_path
 from dispersal.local.volume_file import VolumeFile
 

@@ -27,6 +27,6 @@ def warnings(domains: Mapping[str, str], spare: int) -> list[str]:
 def fatal_ones(backend_set: BackendSet) -> list[str]:
     """Only the domains that hold more backends than the volume can lose, as last measured."""
     domains = {member.url: member.failure_domain or "" for member in backend_set.members}
-    spare = backend_set.settings.layout.spare
+    spare = backend_set.configuration.layout.spare
     fatal = {url for urls in shared(domains).values() if len(urls) > spare for url in urls}
     return warnings({url: domains[url] for url in domains if url in fatal}, spare)

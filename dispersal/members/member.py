@@ -10,6 +10,8 @@ from typing import Any, Generic, TypeVar
 from backends.protocol import Backend, BackendError, Buffer, Denied, Full, Space, Unreachable
 from dispersal.base.progress import Cancelled
 from dispersal.base.world import Runner, World
+from dispersal.members.label import label_prefix
+from dispersal.members.read_only import ReadOnly, read_only
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -62,6 +64,9 @@ class Member:
         self.url = url
         self.backend = backend
         self.slot = slot
+        self.incarnation = 0
+        # Set where `backend` refuses all writes.
+        self.read_only: ReadOnly | None = None
         # Why it cannot be asked, or be written to; empty while it can.
         self.fault = "not looked at yet" if backend else "is not in the volume file"
         self.write_fault = ""
@@ -80,9 +85,20 @@ class Member:
             world.runner("backend", PARALLEL_REQUESTS), world.runner("lease", 2)
         )
 
-    def in_slot(self, slot: int, backend: Backend | None) -> "Member":
-        """The same place and threads, through a `backend` that is tied to `slot`."""
-        return Member(self.url, backend, self.world, slot, self._line)
+    def in_slot(
+        self, volume: bytes, slot: int, incarnation: int, why: ReadOnly | None = None
+    ) -> "Member":
+        """The same place and threads, tied to that label, or with `why` only to be read."""
+        assert self.backend is not None
+        prefix = label_prefix(volume, slot, incarnation)
+        backend = read_only(self.backend, why) if why else self.backend.bound_to(prefix)
+        member = Member(self.url, backend, self.world, slot, self._line)
+        member.incarnation, member.read_only, member.fault = incarnation, why, ""
+        return member
+
+    @property
+    def is_replaced(self) -> bool:
+        return self.read_only is ReadOnly.REPLACED
 
     @property
     def online(self) -> bool:
@@ -179,9 +195,6 @@ class Member:
             self.is_denied = denied
         self.fault = fault
         self.surveyed = self.surveyed and not fault
-
-    def set_label_fault(self, fault: str) -> None:
-        self.label_fault = fault
 
     def stop_writes(self, reason: str, error: BackendError | None = None) -> None:
         self.write_fault, self.is_full = reason, isinstance(error, Full)

@@ -1,11 +1,21 @@
 """A place that may be read as a last resort, and must not be changed."""
 
+import enum
 from typing import Any, NoReturn, cast
 
 from backends.protocol import Backend, Unreachable
 
 
-class _ReadOnly:
+class ReadOnly(enum.StrEnum):
+    REPLACED = (
+        "has been replaced, and is only read; if this volume file is out of date, "
+        "write it anew with: strewfs attach"
+    )
+    UNLABELLED = "has lost its label, and is only read until that is healed"
+    OVERTAKEN = "another writer has taken over"
+
+
+class _Refusing:
     def __init__(self, backend: Backend, reason: str) -> None:
         self._backend = backend
         self._reason = reason
@@ -20,4 +30,4 @@ class _ReadOnly:
 
 
 def read_only(backend: Backend, reason: str) -> Backend:
-    return cast(Backend, _ReadOnly(backend, reason))
+    return cast(Backend, _Refusing(backend, reason))

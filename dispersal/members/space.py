@@ -45,8 +45,8 @@ def _measure(domain: str | None, backend: Backend) -> tuple[Space | None, str]:
 @safeguard("inodes-counted")
 def free_objects(backend_set: BackendSet, *, with_reserve: bool = False) -> float:
     """How many more stripes fit on a quorum. Below 0, the reserve is in use; may be infinite."""
-    settings, (least, most) = backend_set.settings, _RESERVE_OBJECTS
-    per_stripe = settings.layout.width if settings.single_provider else 1
+    configuration, (least, most) = backend_set.configuration, _RESERVE_OBJECTS
+    per_stripe = configuration.layout.width if configuration.single_provider else 1
 
     def count(space: Space | None) -> float:
         if space is None or space.free_objects is None:
@@ -55,7 +55,7 @@ def free_objects(backend_set: BackendSet, *, with_reserve: bool = False) -> floa
         return space.free_objects // per_stripe - (0 if with_reserve else reserve)
 
     counts = sorted((count(member.space) for member in backend_set.online()), reverse=True)
-    return min(counts[: settings.quorum], default=math.inf)
+    return min(counts[: configuration.quorum], default=math.inf)
 
 
 def has_objects(backend_set: BackendSet, count: int, *, with_reserve: bool = False) -> bool:
@@ -72,10 +72,9 @@ def usable_bytes(members: Sequence[Member]) -> tuple[list[int], list[int]]:
 
 
 def capacity(backend_set: BackendSet, *, with_reserve: bool = False) -> Capacity:
-    settings, layout = backend_set.settings, backend_set.settings.layout
-    draining = {record.slot for record in settings.slot_records if record.draining}
-    members = [member for member in backend_set.online() if member.slot not in draining]
-    if settings.single_provider:
+    configuration, layout = backend_set.configuration, backend_set.configuration.layout
+    members = [member for member in backend_set.online() if member.slot in configuration.staying]
+    if configuration.single_provider:
         members *= layout.width
     if not members:
         return Capacity(0, 0, 0)
@@ -96,20 +95,18 @@ def fragment_room(sizes: Sequence[int], width: int) -> int:
 
 def place(backend_set: BackendSet, stripe_id: int, is_commit: bool) -> tuple[int, ...]:
     """Commits go to every backend, other stripes to those with the most room."""
-    settings = backend_set.settings
-    if settings.single_provider:
-        return settings.slots * settings.layout.width
-    members = [
-        backend_set.by_slot[s.slot] for s in settings.slot_records if is_commit or not s.draining
-    ]
+    configuration = backend_set.configuration
+    if configuration.single_provider:
+        return configuration.slots * configuration.layout.width
+    members = [m for m in backend_set.members if is_commit or m.slot in configuration.staying]
     members = _rotated(members, stripe_id)
-    if not is_commit and len(members) > settings.layout.width:
+    if not is_commit and len(members) > configuration.layout.width:
         free = dict(zip(members, _shares(members)[1], strict=True))
         members.sort(key=lambda member: (not member.writable, -free[member]))
         roomy = [member for member in members if member.writable and free[member] > _ROOMY_BYTES]
-        apart = spread(roomy, settings.layout.width, settings.layout.spare)
+        apart = spread(roomy, configuration.layout.width, configuration.layout.spare)
         members = apart + [member for member in members if member not in apart]
-        members = members[: settings.layout.width]
+        members = members[: configuration.layout.width]
     return in_order(members, stripe_id)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import islice, product
 
 from backends.protocol import Backend, BackendError, Buffer, Unreachable, Unreadable
 from backends.safeguard import safeguard
@@ -23,6 +23,7 @@ HEDGE_S = 1.0
 _SLOWEST_BYTES_PER_S = 8e6
 _TIMED_BYTES = 4 * CELL_BYTES
 _NEAR_S = 0.02
+_MAX_CHOICES = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +73,22 @@ class StripeReader:
         found = {index: by_slot.get(slot) for index, slot in enumerate(stripe.placement)}
         return {index: member for index, member in found.items() if member and member.backend}
 
+    def standbys(self, stripe: Stripe) -> dict[int, list[Member]]:
+        """Where else each fragment can be read, if not at the holder of its slot."""
+        places = self.backend_set.standbys()
+        found = {i: [m for m in places if m.slot == at] for i, at in enumerate(stripe.placement)}
+        return {index: members for index, members in found.items() if members}
+
+    def other_choices(self, stripe: Stripe) -> Iterator[dict[int, Member]]:
+        """As `holders`, with standbys in the place of all that have one, and then of only some."""
+        holders = self.holders(stripe)
+        options = [
+            [(index, member) for member in (*members, holders.get(index)) if member]
+            for index, members in self.standbys(stripe).items()
+        ]
+        choices = (holders | dict(each) for each in islice(product(*options), _MAX_CHOICES))
+        return (choice for choice in choices if choice != holders)
+
     def read(self, coder: Coder, offset: int, length: int) -> memoryview | None:
         """None if too few backends answered."""
         holders = self.holders(coder.stripe)
@@ -81,24 +98,10 @@ class StripeReader:
             self.backend_set.probe(away)
             if (found := self.holders(coder.stripe)) != holders:
                 data = self._read(coder, offset, length, found)
-        return self._read_predecessors(coder, offset, length) if data is None else data
-
-    def _read_predecessors(self, coder: Coder, offset: int, length: int) -> memoryview | None:
-        """With replaced disks in place of successors that lack their fragment."""
-        if not (earlier := self.backend_set.predecessors()):
-            return None
-        stripe, holders = coder.stripe, self.holders(coder.stripe)
-        choices = []
-        for index, slot in enumerate(stripe.placement):
-            if members := [each for each in earlier if each.slot == slot]:
-                # A read that failed early has not asked every successor.
-                if index in holders and index not in self.damage.of(stripe.id):
-                    members.append(holders[index])
-                choices.append([(index, member) for member in members])
-        for choice in product(*choices) if choices else ():
-            if (data := self._read(coder, offset, length, holders | dict(choice))) is not None:
-                return data
-        return None
+        for others in self.other_choices(coder.stripe) if data is None else ():
+            if (data := self._read(coder, offset, length, others)) is not None:
+                break
+        return data
 
     def _read(
         self, coder: Coder, offset: int, length: int, holders: dict[int, Member]

@@ -12,7 +12,7 @@ from dispersal.algebra.codes import Code
 from dispersal.base.envelope import Malformed, checksum
 from dispersal.fragments.coder import Coder
 from dispersal.fragments.fragment import CELL_BYTES, Stripe, parse_table
-from dispersal.members.member import Member, gather
+from dispersal.members.member import gather
 from dispersal.stripes.read import Span, StripeReader, spans
 
 T = TypeVar("T")
@@ -45,7 +45,8 @@ def salvage(
     """The plaintext that `accept` takes, or None if no choice of fragments gives it."""
     stripe = coder.stripe
     rows = sorted({span.start // CELL_BYTES for span in _cell_spans(stripe, offset, length)})
-    for holders in _sources(reader, stripe):
+    for holders in chain([reader.holders(stripe)], reader.other_choices(stripe)):
+        holders = {index: m for index, m in holders.items() if not m.lagging} or holders
         calls = {i: (m, m.call(partial(_get_cells, stripe, i, rows))) for i, m in holders.items()}
         answers = gather(calls, stripe.layout.needed)
         cells = {
@@ -57,16 +58,6 @@ def salvage(
             reader.damage.note(stripe, (recovered.wrong & holders.keys()) - silent)
             return recovered.plaintext
     return None
-
-
-def _sources(reader: StripeReader, stripe: Stripe) -> Iterator[dict[int, Member]]:
-    """Whom to ask for each fragment: first its holder, then the disk that this one replaced."""
-    holders = reader.holders(stripe)
-    holders = {index: member for index, member in holders.items() if not member.lagging} or holders
-    yield holders
-    # A successor has copies of whatever the replaced disk gave it, right or wrong.
-    if by_slot := {member.slot: member for member in reversed(reader.backend_set.predecessors())}:
-        yield holders | {i: by_slot[at] for i, at in enumerate(stripe.placement) if at in by_slot}
 
 
 def recover(

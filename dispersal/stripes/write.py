@@ -43,12 +43,14 @@ def new_stripe(
 
     A commit brings its salt along, since its content has to name it.
     """
-    settings, is_commit = backend_set.settings, bool(commit_salt)
-    layout = settings.commit_layout if is_commit else settings.layout
+    configuration, is_commit = backend_set.configuration, bool(commit_salt)
+    layout = configuration.commit_layout if is_commit else configuration.layout
     payload_bytes = max(1, -(-length // (layout.k * PAYLOAD_ALIGNMENT))) * PAYLOAD_ALIGNMENT
     placement = placement or space.place(backend_set, stripe_id, is_commit)
     salt = commit_salt or world.random(16)
-    stripe = Stripe(settings.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes)
+    stripe = Stripe(
+        configuration.volume, stripe_id, salt, is_commit, layout, placement, payload_bytes
+    )
     for slot in placement:
         if (member := backend_set.by_slot.get(slot)) is not None:
             member.expect_object(stripe.fragment_bytes)

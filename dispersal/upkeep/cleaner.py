@@ -197,7 +197,7 @@ class Cleaner:
     def _is_sound(self, stripe: Stripe) -> bool:
         """Whether a checkpoint may go on using it."""
         return not (
-            compaction.is_misplaced(stripe, self._backend_set.settings)
+            compaction.is_misplaced(stripe, self._backend_set.configuration)
             or self._damage.is_untrustworthy(stripe.id)
             or self._margins.now(stripe) < self._margins.of_new_stripes()
         )
@@ -220,15 +220,16 @@ class Cleaner:
         )
 
     def _compact_in_background(self, progress: Progress) -> None:
-        storage, settings = self._catalog.storage, self._backend_set.settings
-        found = compaction.misplaced(storage, settings, self._misplaced_after)
+        storage, configuration = self._catalog.storage, self._backend_set.configuration
+        found = compaction.misplaced(storage, configuration, self._misplaced_after)
         misplaced = list(islice(found, _BACKGROUND_MISPLACED))
         self._misplaced_after = misplaced[-1].keyed.stripe.id if misplaced else 0
         # Commits still needed for replay cannot be freed, and lost pages will not turn up.
         base_id = self._catalog.oldest_needed_commit_id
         rows = [
             row
-            for row in compaction.wasteful(storage, settings, compaction.BACKGROUND) + misplaced
+            for row in compaction.wasteful(storage, configuration, compaction.BACKGROUND)
+            + misplaced
             if (row.kind != Kind.COMMIT or row.keyed.stripe.id <= base_id)
             and not self._damage.is_untrustworthy(row.keyed.stripe.id)
         ]
@@ -240,7 +241,7 @@ class Cleaner:
     def _compact_thoroughly(
         self, progress: Progress, grace_s: float, make_room: Callable[[], bool]
     ) -> int:
-        storage, settings, stuck = self._catalog.storage, self._backend_set.settings, 0
+        storage, configuration, stuck = self._catalog.storage, self._backend_set.configuration, 0
         tried = set[int]()
 
         def untried(rows: Iterable[StripeRow | None]) -> Iterator[StripeRow]:
@@ -251,11 +252,11 @@ class Cleaner:
 
         ruined = (s for s in self._damage.stripes() if self._damage.is_untrustworthy(s.id))
         rest = chain(
-            compaction.misplaced(storage, settings), (storage.stripe(s.id) for s in ruined)
+            compaction.misplaced(storage, configuration), (storage.stripe(s.id) for s in ruined)
         )
-        total = compaction.misplaced_data_bytes(storage, settings)
+        total = compaction.misplaced_data_bytes(storage, configuration)
         while True:
-            rows = list(untried(compaction.wasteful(storage, settings, compaction.THOROUGH)))
+            rows = list(untried(compaction.wasteful(storage, configuration, compaction.THOROUGH)))
             total = max(total, sum(row.live_bytes for row in rows))
             stuck += self._move(chain(rows, untried(rest)), total, progress, grace_s, make_room)
             if len(rows) < compaction.CANDIDATES // 2:
@@ -298,7 +299,7 @@ class Cleaner:
     def _room(self) -> int:
         """What a round may write, at full redundancy, and still leave room for commits."""
         space.measure(self._backend_set)
-        capacity = stripe_capacity(self._backend_set.settings.layout)
+        capacity = stripe_capacity(self._backend_set.configuration.layout)
         # Two images, each compressed to half or so.
         more = self._catalog.database.size_bytes // capacity
         kept = _CHECKPOINT_OBJECTS + more + _ROUND_OBJECTS

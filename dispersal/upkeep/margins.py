@@ -23,7 +23,7 @@ class Margins:
 
     @property
     def full(self) -> int:
-        return self._backend_set.settings.layout.spare
+        return self._backend_set.configuration.layout.spare
 
     @safeguard("margin-of-old-copy")
     def at_best(self, stripe: Stripe) -> int:
@@ -36,8 +36,9 @@ class Margins:
         self._away_since = since = {
             slot: self._away_since.get(slot, now_id) for slot, m in by_slot.items() if not m.online
         }
+        leaving = {change.slot for change in self._backend_set.configuration.changes}
         lacking = sum(
-            slot not in by_slot
+            not (slot in by_slot or slot in leaving)
             or (index in self._damage.of(stripe.id) and stripe.id > since.get(slot, 0))
             for index, slot in enumerate(stripe.placement)
         )
@@ -47,12 +48,12 @@ class Margins:
         return min(self.full, self._with(stripe, self._online_slots()))
 
     def of_new_stripes(self) -> int:
-        settings = self._backend_set.settings
-        staying = {record.slot for record in settings.slot_records if not record.draining}
+        configuration = self._backend_set.configuration
+        staying = configuration.staying
         writable = sum(member.slot in staying for member in self._backend_set.writable())
-        if settings.single_provider:
-            writable *= settings.layout.width
-        return min(self.full, writable - settings.layout.needed)
+        if configuration.single_provider:
+            writable *= configuration.layout.width
+        return min(self.full, writable - configuration.layout.needed)
 
     @safeguard("margin-of-catalog")
     def of_catalog(self) -> int:

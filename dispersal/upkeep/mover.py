@@ -49,7 +49,7 @@ class Mover:
 
     def move(self, stripes: Iterable[Stripe], placement: tuple[int, ...] = ()) -> int:
         """Returns how many keep a page that could not be recovered."""
-        capacity = stripe_capacity(self._backend_set.settings.layout)
+        capacity = stripe_capacity(self._backend_set.configuration.layout)
         loads, size, margin, stuck = list[tuple[Page, Buffer]](), 0, 0, set[int]()
         for stripe in stripes:
             for page, form in self._read(stripe.id):

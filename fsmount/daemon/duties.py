@@ -11,11 +11,13 @@ from backends import locate
 from dispersal.admin.snapshot_schedule import Scheduler
 from dispersal.assembly.volume import Volume
 from dispersal.assembly.writer import Writer
+from dispersal.base.configuration import Kind
 from dispersal.base.progress import Progress
 from dispersal.base.worker import in_worker
 from dispersal.base.world import Runner
 from dispersal.commits.admission import Refused
 from dispersal.members import space
+from fsmount.changing import Finisher
 from fsmount.daemon.sleeping import Sleep
 from fsmount.daemon.tasks import in_stoppable_worker, repeat
 from fsmount.perform import perform
@@ -28,6 +30,11 @@ CLEAN_S = 3.0
 SCHEDULE_S = 1.0
 MEASURE_S = 60.0
 VOLUME_FILE_S = 3.0
+CHANGES_S = 5.0
+_FINISHERS: dict[str, tuple[Kind, ...]] = {
+    "new places": ("replace", "add"),
+    "moving data": ("remove", "reshape", "rebalance"),
+}
 _LAST_SYNC_S = 30.0
 # In effect no limit, or commands that wait for a hung backend could starve the commits.
 _MOST_WORKERS = 4096
@@ -55,6 +62,7 @@ class Duties:
         start(keep_writing, runner, volume.writer, self.sleep, poll_s, name="writing")
         start(keep_schedule, runner, Scheduler(volume), collect_open_files, name="snapshots")
         start(scrub, name="scrub")
+        start(self._keep_finishing, name="changes")
         self._watch_file(nursery)
 
     def start_following(self, nursery: trio.Nursery, tell_kernel: Callable[[], None]) -> None:
@@ -65,13 +73,7 @@ class Duties:
 
     def answer(self, request: Request, progress: Progress) -> Outcome:
         """Blocks."""
-
-        def advance(task: str, done: int, total: int) -> None:
-            # Long work needs the backends watched, and the lease.
-            self.sleep.note_need()
-            progress(task, done, total)
-
-        return perform(request, self._volume, self._path, advance)
+        return perform(request, self._volume, self._path, self._awake(progress))
 
     async def close(self, stop_reporting: Callable[[], None] = lambda: None) -> None:
         """Makes everything durable, or raises; either way the volume is closed."""
@@ -84,6 +86,24 @@ class Duties:
             await blocking(stop_reporting)
         finally:
             await blocking(volume.close)
+
+    async def _keep_finishing(self) -> None:
+        def step(finisher: Finisher, progress: Progress) -> None:
+            finisher.step(self._awake(progress))
+
+        async with trio.open_nursery() as duties:
+            # Apart, so that a week of moving data holds up no replacement.
+            for name, kinds in _FINISHERS.items():
+                work = partial(step, Finisher(self._volume, self._path, kinds))
+                _start(duties, name, CHANGES_S, partial(in_stoppable_worker, self.runner, work))
+
+    def _awake(self, progress: Progress) -> Progress:
+        def advance(task: str, done: int, total: int) -> None:
+            # Long work needs the backends watched, and the lease.
+            self.sleep.note_need()
+            progress(task, done, total)
+
+        return advance
 
     def _watch_file(self, nursery: trio.Nursery) -> None:
         follow = partial(in_worker, self.runner, self._volume.file_watch.follow)

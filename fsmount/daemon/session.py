@@ -91,7 +91,7 @@ class _Session:
             self._monitoring = stack.pop_all()
         paths = (os.fsencode(entry.mountpoint), os.fsencode(path))
         greeting = Greeting(os.getpid(), *paths, entry.device, not options.read_only, root.epoch)
-        self._control = ControlServer(volume.settings.volume, greeting, self._answer)
+        self._control = ControlServer(volume.configuration.volume, greeting, self._answer)
 
     async def run(self) -> Exception | None:
         """Returns what went wrong, which would otherwise come out wrapped in groups."""

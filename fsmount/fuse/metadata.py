@@ -68,7 +68,7 @@ class MetadataRequests:
         capacity, result = space.capacity(self._volume.backend_set), StatvfsData()
         result.f_bsize, result.f_frsize = self._volume.content.page_bytes, _BLOCK_BYTES
         # Other files may share the disks, so the size is what we hold plus what still fits.
-        layout = self._volume.settings.layout
+        layout = self._volume.configuration.layout
         used = self._volume.catalog.storage.stored_bytes() * layout.k // layout.width
         free = max(0, min(capacity.free_bytes, self._volume.admission.room_bytes))
         result.f_blocks = (used + free) // _BLOCK_BYTES

@@ -33,7 +33,7 @@ class Nodes:
         self._new_maps: dict[int, int] = {}
         self._written_directly: set[int] = set()
         # A volume uses no inode number twice, so NFS need only tell one volume from the next.
-        self._generation = int.from_bytes(volume.settings.volume[:4], "little")
+        self._generation = int.from_bytes(volume.configuration.volume[:4], "little")
         self.root = root
         self._last_live = _INO_MASK if root.epoch == LIVE else 0
         self._being_written = being_written

@@ -81,14 +81,21 @@ def reading(name: str, key_file: str | None, rate: int | None = None) -> Iterato
 
 def carry_out(name: str, key_file: str | None, request: requests.Request) -> None:
     """Through the writing mount if there is one. Prints the outcome."""
+    from dispersal.commits.lease import Busy
+
     path, file = find(name)
     if isinstance(request, requests.AddBackend | requests.ReplaceBackend):
         _refuse_place_on_itself(native_path(request.url), file)
-    if mount := mounts.writing_mount(file):
+    if not (mount := mounts.writing_mount(file)):
+        try:
+            outcome = _carry_out_here(path, file, key_file, request)
+        except Busy:
+            # A mount that has come up meanwhile has the lease, and so takes the next step.
+            if not (mount := mounts.writing_mount(volume_file.load(path))):
+                raise
+    if mount:
         with output.progress_bar() as progress:
             outcome = mount.ask(request, progress)
-    else:
-        outcome = _carry_out_here(path, file, key_file, request)
     for warning in outcome.warnings:
         output.warn(warning)
     output.say(outcome.text)

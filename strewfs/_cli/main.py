@@ -32,6 +32,7 @@ _MODULES = {
     "backend": "upkeep",
     "reshape": "upkeep",
     "rebalance": "upkeep",
+    "cancel": "upkeep",
     "gc": "upkeep",
     "passphrase": "upkeep",
     "snapshot": "snapshot",
@@ -63,7 +64,8 @@ _FSCK = _ExitCodes(8, 16, 32)
 _LIKE_FSCK = ("verify", "scrub", "audit")
 # Under `status --check`, 1 and 2 are verdicts on the volume.
 _CANNOT_TELL = _ExitCodes(3, 3, 3)
-_RESUMABLE = ("backend", "reshape", "rebalance", "gc", "scrub")
+_CHANGING = ("backend", "reshape", "rebalance")
+_RESUMABLE = ("cancel", "gc", "scrub")
 
 
 class _Commands(click.Group):
@@ -167,6 +169,11 @@ def _run(arguments: Sequence[str]) -> int:
 def _how_to_resume(arguments: Sequence[str]) -> str:
     again = printable(shlex.join(["strewfs", *arguments]))
     command = arguments[0] if arguments else ""
+    if command in _CHANGING:
+        return (
+            ". What was done is kept, and a mount that writes carries on with it; `strewfs cancel` "
+            f"gives it up. To go on here, run:\n  {again}"
+        )
     if command in _RESUMABLE:
         return f". What was done is kept; to go on, run:\n  {again}"
     if command == "verify":

@@ -9,8 +9,8 @@ from fractions import Fraction
 from backends.budget import Budget
 from dispersal.admin.planning import KeyOdds, Odds, Plan, catalog_bytes, keyed_risk, nines
 from dispersal.algebra.codes import BINARY_CODES
+from dispersal.base.configuration import PAGE_SIZES
 from dispersal.base.layout import Layout
-from dispersal.base.settings import PAGE_SIZES
 from dispersal.base.text import counted, size_text
 from dispersal.stripes.write import stripe_capacity
 from verify.scrubbing.budget import DAY_S, Holding

@@ -96,6 +96,23 @@ def rebalance(name: str, rate: int | None, key_file: str | None) -> None:
     access.carry_out(name, key_file, requests.Rebalance(rate))
 
 
+@click.command(epilog=example("strewfs cancel photos", "strewfs cancel photos /mnt/new"))
+@volume_argument
+@click.argument("place", metavar="[BACKEND]", type=PLACE, required=False)
+@rate_option
+@key_file_option
+def cancel(name: str, place: str | None, rate: int | None, key_file: str | None) -> None:
+    """Give up the changes that are under way, or the one about BACKEND.
+
+    A backend that was being removed stays, and a place that was being filled is erased. What a
+    reshape has coded anew is coded back.
+    """
+    from fsmount import requests
+    from strewfs._cli import access
+
+    access.carry_out(name, key_file, requests.Cancel(place and _member(place), rate))
+
+
 @click.command("gc", epilog=example("strewfs gc photos"))
 @volume_argument
 @key_file_option

@@ -63,7 +63,7 @@ def _open_backends(name: str, key_file: str | None, rate: int | None) -> "Backen
     from strewfs._cli import access, passphrase
 
     backend_set = open_backends(access.find(name)[1], Options(), access.limited_world(rate))
-    backend_set.unlock(partial(passphrase.obtain, key_file))
+    backend_set.roster.unlock(partial(passphrase.obtain, key_file))
     return backend_set
 
 

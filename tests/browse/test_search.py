@@ -27,7 +27,7 @@ def served(tmp_path_factory):
     cluster, rng = Cluster(PLAIN, page_bytes=PAGE), random.Random(1)
     with cluster.open(write=True) as volume:
         write_file(
-            volume, "large", random_bytes(stripe_capacity(volume.settings.layout) + (1 << 20))
+            volume, "large", random_bytes(stripe_capacity(volume.configuration.layout) + (1 << 20))
         )
         write_file(volume, "d/twin", NEEDLE + colliding(NEEDLE) + NEEDLE)
         volume.tree.link(write_file(volume, "d/small", b"aaaa" + NEEDLE), ROOT, b"link")

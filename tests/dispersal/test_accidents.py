@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from backends.protocol import StrewfsError
-from dispersal.admin import membership
+from dispersal.admin.membership import unfinished_changes
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
@@ -16,9 +16,11 @@ from dispersal.commits.admission import Refused
 from dispersal.commits.lease import CACHE_S, LEASE_S, RENEW_S, Busy
 from dispersal.local.directories import volume_directory
 from dispersal.local.volume_file import VolumeFile
-from dispersal.members.backend_set import TooFewBackends
+from dispersal.members.roster import TooFewBackends
+from tests.support import changes
+from tests.support.changes import replace_backend
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
-from verify.repair.replace import find_old, replace_backend
+from verify.changes.commands import Commands
 
 MIB = 1 << 20
 OLD, NEW = random_bytes(2 * MIB, 1), random_bytes(2 * MIB, 2)
@@ -164,12 +166,12 @@ def test_remove_and_reshape_without_room_are_refused_and_change_nothing():
         for number in range(8):
             write_file(volume, f"file{number}", random_bytes(2 * MIB, number))
             volume.sync()
-        before, leaving = volume.settings, volume.backend_set.by_slot[3]
+        before, leaving = volume.configuration, volume.backend_set.by_slot[3]
         with pytest.raises(StrewfsError, match="no room"):
-            membership.remove_backend(volume, leaving, cluster.listed, no_progress)
+            changes.remove_backend(volume, leaving, cluster.listed, no_progress)
         with pytest.raises(StrewfsError, match="no room"):
-            membership.reshape(volume, 2, 2, no_progress)
-        assert volume.settings == before
+            changes.reshape(volume, 2, 2, no_progress)
+        assert volume.configuration == before
         assert min(volume.margins.stored_bytes_by_margin()) == 1
 
 
@@ -200,13 +202,12 @@ def test_an_unfinished_replacement_is_named_and_only_the_right_old_resumes_it(ol
     with pytest.raises(Cancelled):
         replace_slot(cluster, 1, "memory://new", cancel)
     with cluster.open(write=True) as volume:
-        change = membership.UnfinishedChange("replace", 1, "memory://1", "memory://new")
-        assert membership.unfinished_change(volume) == change
+        (change,) = unfinished_changes(volume)
+        assert (change.kind, change.slot, change.place) == ("replace", 1, "memory://new")
         with pytest.raises(StrewfsError, match="not a backend"):
-            find_old(volume, "/misspelt", "memory://new")
-        old = find_old(volume, "slot:1", "memory://new")
-        replace_backend(volume, old, "memory://new", cluster.listed)
-        assert membership.unfinished_change(volume) is None
+            Commands(volume, cluster.listed).replace("/misspelt", "memory://new")
+        Commands(volume, cluster.listed).replace("slot:1", "memory://new")
+        assert not unfinished_changes(volume)
     assert sorted(cluster.file.backends) == ["memory://0", "memory://2", "memory://new"]
 
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from dispersal.admin import membership
 from dispersal.assembly.opening import RolledBack
 from dispersal.base.progress import no_progress
 from dispersal.catalog.view import ROOT
 from dispersal.commits.admission import Refused
+from tests.support import changes
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
 DATA = random_bytes(2 << 20)
@@ -35,9 +35,9 @@ def test_a_follower_that_slept_through_cleaning_and_a_reshape_starts_from_the_ch
         for k in (3, 2):
             write_file(writer, "file", DATA[k:])
             writer.state.has_other_users = bool
-            membership.reshape(writer, k, 3, no_progress)
+            changes.reshape(writer, k, 3, no_progress)
             assert follower.refresh()
-            assert (follower.settings.layout.k, read_file(follower, "file")) == (k, DATA[k:])
+            assert (follower.configuration.layout.k, read_file(follower, "file")) == (k, DATA[k:])
         write_file(writer, "file", b"small")
         writer.sync()
         assert follower.refresh() and read_file(follower, "file") == b"small"

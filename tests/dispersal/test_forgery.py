@@ -1,7 +1,6 @@
 """Each threshold in the table of docs/security.md, tried at that threshold."""
 
 import re
-from dataclasses import replace
 from itertools import combinations
 
 import pytest
@@ -14,11 +13,13 @@ from dispersal.base import keys
 from dispersal.base.layout import Layout
 from dispersal.base.signing import SigningKey
 from dispersal.commits import sealing
-from dispersal.commits.lease import LEASE_PREFIX, parse_claim
+from dispersal.commits.lease import parse_claim
 from dispersal.fragments import fragment
 from dispersal.members.label import identify, write_label
-from dispersal.members.trust import LabelForm, NotAuthentic
+from dispersal.members.marks import LEASE_PREFIX
+from dispersal.members.trust import NotAuthentic, Trust
 from tests.algebra import textbook
+from tests.support.labels import overwrite_label
 from tests.support.security_table import MODES, cell, count_of, rows, threshold
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
@@ -50,17 +51,16 @@ def forge(cluster, count, key):
     """
     honest = [dict(backend.objects) for backend in cluster.backends]
     with cluster.open(write=True) as volume:
-        old = volume.settings.layout
+        old = volume.configuration.layout
         layout = Layout(old.secrecy, 1, old.width - 1 - min(old.t, 1), min(old.t, 1))
-        volume.writer.change_settings(lambda present: changed(present, layout=layout))
-        volume.backend_set.form = form = LabelForm(
-            2, signed_since=1, key=key or volume.backend_set.form.key
-        )
+        volume.writer.reconfigure(lambda present: changed(present, layout=layout))
+        trust = volume.backend_set.trust
+        trust.key = key = key or trust.key
         write_file(volume, "file", b"forged")
         volume.writer.collect()
-        settings, master = volume.settings, volume.backend_set.master
+        configuration = changed(volume.configuration, public_key=key.public)
     for slot, backend in enumerate(cluster.backends):
-        write_label(backend, form.label(slot, settings, master))
+        overwrite_label(backend, trust.label(slot, 0, configuration))
         if slot >= count:
             backend.objects = honest[slot]
 
@@ -74,7 +74,7 @@ def test_fewer_backends_than_the_table_says_cannot_forge_or_learn_a_later_write(
     keep_only(cluster, max(count, len(cluster.backends) - away))
     with pytest.raises(StrewfsError), cluster.open(write=True, accept_loss=True) as volume:
         assert read_file(volume, "file") != b"forged"
-        assert volume.settings.layout == LAYOUTS[mode][0]
+        assert volume.configuration.layout == LAYOUTS[mode][0]
         write_file(volume, "later", SECRET)
 
 
@@ -98,7 +98,7 @@ def test_as_many_backends_as_the_table_says_learn_the_key_and_can_forge(mode):
 def test_a_commit_without_the_volumes_signature_is_not_believed(mode):
     cluster = filled(mode)
     with cluster.open(write=True) as volume:
-        volume.backend_set.form = replace(volume.backend_set.form, key=SigningKey(bytes(32)))
+        volume.backend_set.trust.key = SigningKey(bytes(32))
         write_file(volume, "file", b"forged")
     with cluster.open() as volume:
         assert read_file(volume, "file") == b"true" and volume.head_status.doubt
@@ -227,9 +227,11 @@ def test_no_backend_is_told_the_nonce_that_a_hosts_memory_rests_on():
 def test_attach_with_an_id_refuses_backends_that_only_say_so():
     cluster, impostor = filled("keyless"), filled("keyless")
     for slot, backend in enumerate(impostor.backends):
-        settings = changed(identify(backend).label.settings, volume=cluster.file.id)
+        configuration = changed(identify(backend).label.configuration, volume=cluster.file.id)
         backend.objects.clear()
-        write_label(backend, LabelForm(2, key=SigningKey(bytes(32))).label(slot, settings, b""))
+        key = SigningKey(bytes(32))
+        configuration = changed(configuration, public_key=key.public)
+        write_label(backend, Trust(cluster.file.id, key=key).label(slot, 0, configuration))
     urls, volume_id = cluster.file.backends, cluster.file.id
     assert find_volume(urls, cluster.world, expected_id=volume_id) == (cluster.file, [])
     with pytest.raises(NotAuthentic):

@@ -12,16 +12,18 @@ from dispersal.base.envelope import TooNew
 from dispersal.base.layout import Layout
 from dispersal.base.process import Process
 from dispersal.catalog.view import ROOT
-from dispersal.commits.lease import MAX_TERM, Claim, claim_name
+from dispersal.commits.lease import MAX_TERM, Claim
 from dispersal.commits.record import CommitRecord
 from dispersal.fragments import fragment
 from dispersal.fragments.coder import Coder, KeyedStripe
-from dispersal.members.label import Label, identify, remove_labels, write_label
+from dispersal.members.label import identify, remove_labels
+from dispersal.members.marks import claim_name
 from dispersal.stripes import record
 from dispersal.stripes.write import encode
+from tests.support.labels import first_format_label, overwrite_label
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
-LATER_FORMATS = pytest.mark.parametrize(("version", "features"), [(3, 0), (1, 1 << 31), (2, 1)])
+LATER_FORMATS = pytest.mark.parametrize(("version", "features"), [(4, 0), (1, 1 << 31), (2, 1)])
 
 
 def filled(name="keyless"):
@@ -136,9 +138,11 @@ def test_one_backend_cannot_bury_the_head_under_commits_that_never_were(term):
 def test_one_label_can_neither_change_the_settings_nor_unseat_another_backend(slot):
     cluster = filled()
     liar = cluster.backends[0]
-    settings = changed(identify(liar).label.settings, layout=Layout("keyless", 1, 1), generation=9)
+    configuration = changed(
+        identify(liar).label.configuration, layout=Layout("keyless", 1, 1), number=9
+    )
     remove_labels(liar)
-    write_label(liar, Label.of(slot, settings, b""))
+    overwrite_label(liar, first_format_label(slot, configuration))
     assert_still_works(cluster)
 
 

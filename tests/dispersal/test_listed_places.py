@@ -8,7 +8,6 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import Blueprint, create_volume
-from dispersal.admin.membership import add_backend, remove_backend
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
 from dispersal.base.layout import Layout
@@ -18,8 +17,8 @@ from dispersal.local.directories import volume_directory
 from dispersal.local.listed_places import ListedPlaces
 from fsmount import requests
 from fsmount.perform import perform
+from tests.support.changes import add_backend, remove_backend, replace_backend
 from tests.support.volumes import read_file, write_file
-from verify.repair.replace import replace_backend
 from verify.status.advice import advise, command_for
 from verify.status.health import of_mount, of_unmounted
 from verify.status.record import Action
@@ -100,11 +99,11 @@ def test_a_writer_takes_a_moved_disk_back_and_tells_the_labels(host):
         writer = volume.writer
         for duty in (writer.watch, volume.file_watch.follow, writer.watch, writer.clean):
             duty()
-        assert not volume.backend_set.describe_faults() and not volume.backend_set.strangers
+        assert not volume.backend_set.describe_faults() and not volume.backend_set.roster.strangers
         add_backend(volume, host.url("d3"), host.listed)
     assert host.names == ["e0", "d1", "d2", "d3"]
     with host.open() as volume:
-        assert volume.settings.slot_records[0].place == host.url("e0")
+        assert volume.configuration.seats[0].place == host.url("e0")
 
 
 def test_a_disk_is_followed_to_a_path_that_the_mount_has_let_go_of(host):
@@ -133,7 +132,7 @@ def test_a_second_name_of_a_backend_in_use_is_not_called_removed(host, answers):
         host.attach("alias", "d1", "d2", "d3", "d4")
         (host.folder / "d4").rename(host.folder / "away")
         of_mount(volume)
-        (alias,) = volume.backend_set.strangers
+        (alias,) = volume.backend_set.roster.strangers
         if not answers:
             (host.folder / "alias").unlink()
         with pytest.raises(StrewfsError, match="d0 under another name, so do not erase it"):
@@ -233,7 +232,7 @@ def test_a_backup_that_is_named_by_mistake_is_not_written_to_by_a_running_mount(
         host.attach("d0", "d1", "c2")
         status = of_mount(volume)
         write_file(volume, "f", b"later")
-    assert "does not show the present lease" in status.warnings[-1] and status.can_lose == 0
+    assert "does not show the present label" in status.warnings[-1] and status.can_lose == 0
     assert sorted(backup.rglob("*")) == before
 
 

@@ -7,13 +7,14 @@ from functools import partial
 import pytest
 
 from backends.protocol import StrewfsError
-from dispersal.admin import membership
 from dispersal.base.layout import Layout
 from dispersal.base.progress import no_progress
 from dispersal.base.world import Threads
 from dispersal.commits.admission import Refused
-from dispersal.members.backend_set import TooFewBackends
+from dispersal.members.label import identify
+from dispersal.members.roster import TooFewBackends
 from dispersal.upkeep import cleaner
+from tests.support import changes
 from tests.support.volumes import Cluster, ListedInMemory, random_bytes, read_file, write_file
 
 MIB = 1 << 20
@@ -86,8 +87,8 @@ def test_four_plus_two_becomes_six_plus_three_under_load_and_then_any_three_may_
 
     def grow():
         for number in (6, 7, 8):
-            membership.add_backend(volume, f"memory://{number}", cluster.listed)
-        membership.reshape(volume, 6, 3, no_progress)
+            changes.add_backend(volume, f"memory://{number}", cluster.listed)
+        changes.reshape(volume, 6, 3, no_progress)
 
     with cluster.open(write=True, cache_bytes=0) as volume, ThreadPoolExecutor(1) as pool:
         growing, turn = pool.submit(grow), 0
@@ -110,11 +111,11 @@ def test_a_killed_reshape_is_finished_by_running_it_again(monkeypatch):
     cluster = filled()
     volume = cluster.open(write=True)
     with pytest.raises(Killed):
-        membership.reshape(volume, 3, 3, kill_when_moving(after=2))
+        changes.reshape(volume, 3, 3, kill_when_moving(after=2))
     volume.abandon()
     assert_survives(cluster, 2)
     with cluster.open(write=True, take_over=True) as volume:
-        membership.reshape(volume, 3, 3, no_progress)
+        changes.reshape(volume, 3, 3, no_progress)
     assert_survives(cluster, 3)
 
 
@@ -127,12 +128,10 @@ def test_a_killed_removal_is_finished_by_running_it_again(dead):
     volume = cluster.open(write=True)
     with pytest.raises(Killed):
         member = volume.backend_set.by_slot[2]
-        membership.remove_backend(volume, member, cluster.listed, kill_when_moving(after=1))
+        changes.remove_backend(volume, member, cluster.listed, kill_when_moving(after=1))
     volume.abandon()
     with cluster.open(write=True, take_over=True) as volume:
-        membership.remove_backend(
-            volume, volume.backend_set.by_slot[2], cluster.listed, no_progress
-        )
+        changes.remove_backend(volume, volume.backend_set.by_slot[2], cluster.listed, no_progress)
     assert leaving.url not in cluster.file.backends
     assert dead or list(leaving.objects) == ["photos/mine.jpg"]
     assert_survives(cluster, 2)
@@ -145,40 +144,44 @@ def test_after_a_killed_addition_the_same_or_another_place_can_be_added(second_t
 
     cluster = filled()
     with cluster.open(write=True) as volume, pytest.raises(Killed):
-        membership.add_backend(volume, "memory://6", ListedInMemory(cluster, die))
+        changes.add_backend(volume, "memory://6", ListedInMemory(cluster, die))
     with cluster.open(write=True) as volume:
-        membership.add_backend(volume, second_try, cluster.listed)
-        assert volume.backend_set.by_slot[6].url == second_try == cluster.file.backends[-1]
+        changes.add_backend(volume, second_try, cluster.listed)
+        assert volume.backend_set.members[6].url == second_try == cluster.file.backends[-1]
+        assert len(volume.backend_set.members) == 7 and not volume.configuration.changes
     assert_survives(cluster, 2)
 
 
-def test_labels_that_a_crash_left_behind_catch_up_at_the_next_opening(monkeypatch):
+def test_a_label_that_missed_a_change_catches_up_before_its_backend_takes_a_commit():
     cluster = filled()
     with cluster.open(write=True) as volume:
-        monkeypatch.setattr(volume.backend_set, "heal_labels", list)
-        membership.add_backend(volume, "memory://6", cluster.listed)
-    with cluster.open(write=True) as volume:
+        late = cluster.backends[0]
+        late.offline = True
+        changes.add_backend(volume, "memory://6", cluster.listed)
+        late.offline = False
+        volume.backend_set.probe()
+        assert volume.backend_set.by_slot[0].label_fault == "label is out of date"
+        volume.writer.revive()
         assert len(volume.backend_set.writable()) == 7
-    with cluster.open() as volume:
-        assert not any(member.label_fault for member in volume.backend_set.members)
+        assert identify(late).label.configuration == volume.configuration
 
 
 def test_changes_that_would_not_work_are_refused_and_change_nothing():
     cluster = filled()
     cluster.places["memory://taken"] = Cluster().backends[0]
     with cluster.open(write=True) as volume:
-        before = volume.settings
+        before = volume.configuration
         with pytest.raises(StrewfsError, match="needs 6 backends"):
-            membership.remove_backend(
+            changes.remove_backend(
                 volume, volume.backend_set.by_slot[0], cluster.listed, no_progress
             )
         with pytest.raises(StrewfsError, match="needs 9 backends"):
-            membership.reshape(volume, 6, 3, no_progress)
+            changes.reshape(volume, 6, 3, no_progress)
         with pytest.raises(StrewfsError, match="already a backend"):
-            membership.add_backend(volume, "memory://1", cluster.listed)
+            changes.add_backend(volume, "memory://1", cluster.listed)
         with pytest.raises(StrewfsError, match="another volume"):
-            membership.add_backend(volume, "memory://taken", cluster.listed)
-        assert volume.settings == before
+            changes.add_backend(volume, "memory://taken", cluster.listed)
+        assert volume.configuration == before
 
 
 @pytest.mark.parametrize(("k", "m"), [(2, 4), (5, 1)])
@@ -192,7 +195,7 @@ def test_a_reshape_tells_how_much_it_has_to_move_whatever_the_new_layout(k, m):
     with Cluster().open(write=True) as volume:
         write_file(volume, "file", random_bytes(size))
         volume.sync()
-        membership.reshape(volume, k, m, progress)
+        changes.reshape(volume, k, m, progress)
     assert totals[0] == pytest.approx(size, rel=0.05)
 
 
@@ -201,12 +204,12 @@ def test_a_new_passphrase_neither_waits_for_a_reshape_nor_is_undone_by_it():
     with cluster.open(write=True) as volume, ThreadPoolExecutor(1) as other:
         write_file(volume, "f", random_bytes(3 << 20))
         volume.sync()
-        changes = [partial(membership.change_passphrase, volume, new)]
+        waiting = [partial(changes.change_passphrase, volume, new)]
 
         def change_meanwhile(task, done, total):
-            if changes:
-                other.submit(changes.pop()).result(timeout=30)
+            if waiting:
+                other.submit(waiting.pop()).result(timeout=30)
 
-        membership.reshape(volume, 2, 2, change_meanwhile)
+        changes.reshape(volume, 2, 2, change_meanwhile)
     with cluster.open(passphrase=lambda: new) as volume:
-        assert not changes and volume.settings.layout == Layout("key", 2, 2)
+        assert not waiting and volume.configuration.layout == Layout("key", 2, 2)

@@ -7,13 +7,14 @@ from functools import partial
 
 import pytest
 
-from dispersal.admin import membership, snapshots
+from dispersal.admin import snapshots
 from dispersal.base.progress import no_progress
 from dispersal.catalog import memo
 from dispersal.catalog.view import ROOT, View
 from dispersal.files.attributes import Change
 from dispersal.files.pending import blocking
 from dispersal.files.tree import NewFile
+from tests.support.changes import reshape
 from tests.support.volumes import Cluster, write_file
 
 KEY = b"user.key"
@@ -81,7 +82,7 @@ def test_a_follower_that_starts_over_from_a_checkpoint_forgets_all():
         assert_agrees(follower, [ROOT])
         writer.attributes.change(ROOT, Change(uid=7))
         writer.state.has_other_users = bool
-        membership.reshape(writer, 3, 3, no_progress)
+        reshape(writer, 3, 3, no_progress)
         follower.refresh()
         assert follower.catalog.live.inode(ROOT).uid == 7
 

@@ -4,12 +4,11 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import Blueprint, create_volume, find_volume
-from dispersal.admin.membership import add_backend, change_passphrase, remove_backend
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
+from tests.support.changes import add_backend, change_passphrase, remove_backend, replace_backend
 from tests.support.volumes import write_file
 from tests.verify.harm import check, contents, filled
-from verify.repair.replace import replace_backend
 
 NEW = "memory://new"
 LAYOUT = Layout("keyless", 2, 1)
@@ -106,7 +105,7 @@ def test_a_half_filled_place_is_neither_to_be_erased_nor_removed_while_its_sourc
         add(cluster)
     assert "was being filled" in str(refusal.value) and "erase" not in str(refusal.value)
     with cluster.open(write=True) as volume, pytest.raises(StrewfsError, match="the last copies"):
-        remove_backend(volume, *volume.backend_set.strangers, cluster.listed, no_progress)
+        remove_backend(volume, *volume.backend_set.roster.strangers, cluster.listed, no_progress)
     assert cluster.places[NEW].objects == copied
 
 

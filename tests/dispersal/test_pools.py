@@ -5,7 +5,6 @@ from functools import partial
 import pytest
 
 from backends.protocol import Full
-from dispersal.admin import membership
 from dispersal.admin.rebalancing import fair_shares, rebalance
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
@@ -15,6 +14,7 @@ from dispersal.catalog.view import ROOT
 from dispersal.commits.admission import Refused
 from dispersal.members import failure_domains
 from dispersal.upkeep import survey
+from tests.support import changes
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
 
 FILES = {f"file{number}": random_bytes(1 << 17, number) for number in range(24)}
@@ -54,7 +54,7 @@ def test_rebalancing_evens_a_pool_out_across_an_interruption_and_then_moves_noth
     with cluster.open(write=True) as volume:
         fill(volume)
         for url in ("memory://3", "memory://4"):
-            membership.add_backend(volume, url, cluster.listed)
+            changes.add_backend(volume, url, cluster.listed)
         with pytest.raises(Cancelled):
             rebalance(volume, cancel_midway)
     with cluster.open(write=True) as volume:
@@ -78,7 +78,7 @@ def test_the_running_totals_equal_a_count_of_all_rows_for_writer_and_follower():
             lambda: fill(volume),
             lambda: volume.tree.remove(ROOT, b"file3", directory=False),
             volume.writer.collect,
-            lambda: membership.reshape(volume, 2, 2, no_progress),
+            lambda: changes.reshape(volume, 2, 2, no_progress),
         ):
             step()
             volume.sync()

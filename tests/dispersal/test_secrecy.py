@@ -9,7 +9,6 @@ import pytest
 from msgspec.structs import replace as changed
 
 from backends.protocol import StrewfsError
-from dispersal.admin import membership
 from dispersal.algebra import codes
 from dispersal.assembly.opening import RolledBack
 from dispersal.base import keys
@@ -17,9 +16,11 @@ from dispersal.base.layout import MAX_FRAGMENTS
 from dispersal.base.progress import no_progress
 from dispersal.fragments import fragment
 from dispersal.fragments.coder import Coder, KeyedStripe
-from dispersal.members.label import Label, identify, write_label
+from dispersal.members.label import identify
 from dispersal.members.trust import NotAuthentic
 from dispersal.stripes import write
+from tests.support import changes
+from tests.support.labels import first_format_label, overwrite_label
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 
 
@@ -81,7 +82,7 @@ def test_no_key_encrypts_twice_after_a_crash_a_restore_or_a_reshape(name, tmp_pa
         volume.sync()
         volume.abandon()
         with cluster.open(write=True, take_over=True) as volume:
-            membership.reshape(volume, 3, 3, no_progress)
+            changes.reshape(volume, 3, 3, no_progress)
         shutil.rmtree(state)
         shutil.copytree(tmp_path / "copy", state)
         for backend, objects in zip(cluster.backends, copies, strict=True):
@@ -94,7 +95,7 @@ def test_all_backends_together_cannot_forge_a_commit_without_the_key():
     cluster = filled("key")
     forger = cluster.open(write=True)
     # It knows the whole catalog, and lacks only the key.
-    forger.backend_set.master = bytes(32)
+    forger.backend_set.trust.master = bytes(32)
     write_file(forger, "file", b"forged")
     forger.close()
     with cluster.open(write=True) as volume:
@@ -107,23 +108,23 @@ def test_forged_labels_do_not_count(count):
     cluster = filled("key")
     for backend in cluster.backends[:count]:
         label = identify(backend).label
-        settings = changed(label.settings, page_bytes=4096, generation=9)
-        write_label(backend, changed(label, settings=settings))
+        configuration = changed(label.configuration, page_bytes=4096, number=9)
+        overwrite_label(backend, changed(label, configuration=configuration))
     if count == 6:
         with pytest.raises(NotAuthentic, match="tampered"):
             cluster.open()
     else:
         with cluster.open() as volume:
-            assert (volume.settings.page_bytes, read_file(volume, "file")) == (65536, b"true")
+            assert (volume.configuration.page_bytes, read_file(volume, "file")) == (65536, b"true")
 
 
 def test_backends_cannot_talk_a_host_out_of_its_key():
     cluster = filled("key")
     for backend in cluster.backends:
         label = identify(backend).label
-        layout = changed(label.settings.layout, secrecy="none")
-        settings = changed(label.settings, layout=layout, wrapped_key=None)
-        write_label(backend, Label.of(label.slot, settings, b""))
+        layout = changed(label.configuration.layout, secrecy="none")
+        configuration = changed(label.configuration, layout=layout, wrapped_key=None)
+        overwrite_label(backend, first_format_label(label.slot, configuration))
     with pytest.raises(StrewfsError, match="tampered"):
         cluster.open(write=True)
 
@@ -148,7 +149,7 @@ def test_a_changed_passphrase_shuts_the_old_one_out_and_rewrites_no_data():
         write_file(volume, "big", random_bytes(2 << 20))
         volume.sync()
         before = sum(backend.traffic.bytes_written for backend in cluster.backends)
-        assert membership.change_passphrase(volume, b"new") == []
+        assert changes.change_passphrase(volume, b"new") == []
         assert sum(backend.traffic.bytes_written for backend in cluster.backends) < before + 20_000
     with pytest.raises(keys.WrongPassphrase, match=r"^wrong passphrase[^\n]*$"):
         cluster.open()

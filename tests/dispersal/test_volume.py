@@ -6,7 +6,7 @@ from dispersal.base.world import Threads
 from dispersal.catalog.view import ROOT
 from dispersal.files.pages import Lost
 from dispersal.fragments.fragment import HEADER_BYTES
-from dispersal.members.backend_set import TooFewBackends
+from dispersal.members.roster import TooFewBackends
 from tests.algebra.collision import colliding
 from tests.support.volumes import LAYOUTS, Cluster, random_bytes, read_file, write_file
 

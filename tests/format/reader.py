@@ -121,7 +121,7 @@ def checked(data):
 
 
 def unwrap(magic, data):
-    known = [magic + struct.pack("<HI", version, 0) for version in (1, 2)]
+    known = [magic + struct.pack("<HI", version, 0) for version in (1, 2, 3)]
     assert checked(data)[:14] in known, "magic, version or flags"
     return data[14:-8]
 
@@ -149,21 +149,25 @@ class Reader:
             text = unwrap(b"STREWLBL", max(directory.glob("labels/*")).read_bytes())
             label = json.loads(text)
             self.slots[label["slot"]] = directory
-        if wrapped := label["settings"]["wrapped_key"]:
+        settings = label["settings"]
+        if "incarnation" in label:
+            digest = base64.b64encode(blake3(as_json(settings)).digest()).decode()
+            signed = as_json([label["slot"], label["incarnation"], digest])
+            keys, covered = settings, blake3(signed).digest()
+        else:
+            keys, signed = label, as_json(without(label, "signature"))
+            bare = without(label, "signature") | {"mac": ""}
+            covered = as_json(bare if "version" in label else [label["slot"], settings])
+        if wrapped := settings.get("wrapped_key"):
             salt, sealed = (base64.b64decode(wrapped[name]) for name in ("salt", "sealed"))
             cost = {"n": 1 << wrapped["log_cost"], "r": 8, "p": 1, "maxmem": 1 << 28}
             key = hashlib.scrypt(passphrase, salt=salt, dklen=32, **cost)
             self.master = AESGCM(key).decrypt(bytes(12), sealed, None)
-            bare = without(label, "signature") | {"mac": ""}
-            covered = bare if "version" in label else [label["slot"], label["settings"]]
-            assert self.derive(b"label", as_json(covered)) == base64.b64decode(label["mac"]), (
-                "label"
-            )
-        self.signed_since = label.get("signed_since")
+            assert self.derive(b"label", covered) == base64.b64decode(label["mac"]), "label"
+        self.signed_since = keys.get("signed_since")
         if self.signed_since:
-            self.public_key = base64.b64decode(label["public_key"])
-            text = as_json(without(label, "signature"))
-            self.verify(b"label", text, base64.b64decode(label["signature"]))
+            self.public_key = base64.b64decode(keys["public_key"])
+            self.verify(b"label", signed, base64.b64decode(label["signature"]))
             volume = base64.b64decode(label["settings"]["volume"])
             if volume[12:] == blake3(b"strewfs id\0" + volume[:12]).digest(4):
                 assert volume[:12] == blake3(b"strewfs volume\0" + self.public_key).digest(12), "id"

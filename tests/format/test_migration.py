@@ -12,10 +12,11 @@ from dispersal.assembly.options import Options
 from dispersal.base.layout import Layout
 from dispersal.base.world import Inline, World
 from dispersal.local import volume_file
-from dispersal.members.label import Label, identify, write_label
+from dispersal.members.label import identify
 from dispersal.members.trust import NotAuthentic
 from tests.format.contents import PASSPHRASE, STATES
 from tests.format.test_golden import unpack
+from tests.support.labels import first_format_label, overwrite_label
 from tests.support.memory import MemoryBackend
 from tests.support.volumes import read_file, write_file
 
@@ -90,14 +91,14 @@ def test_readers_change_nothing_and_a_writer_rewrites_no_data(tmp_path):
         data = {name: each for name, each in objects.items() if name.startswith("stripes/")}
         assert data.items() <= backend.objects.items()
         [label] = (each for name, each in backend.objects.items() if name.startswith("labels/"))
-        assert label[8:10] == b"\x02\x00", "older releases must refuse it"
+        assert label[8:10] == b"\x03\x00", "older releases must refuse it"
 
 
 def forge_labels(backends):
     for backend in backends:
         label = identify(backend).label
-        settings = changed(label.settings, layout=Layout("keyless", 1, 5), generation=9)
-        write_label(backend, Label.of(label.slot, settings, b""))
+        configuration = changed(label.configuration, layout=Layout("keyless", 1, 5), number=9)
+        overwrite_label(backend, first_format_label(label.slot, configuration))
 
 
 @pytest.mark.parametrize("pinned_in", ["volume file", "state directory"])
@@ -122,6 +123,6 @@ def test_before_it_one_honest_label_keeps_a_minority_from_lowering_k(forgers, aw
         backend.offline = True
     try:
         with old.open() as volume:
-            assert (volume.settings.layout.k, read_file(volume, "noise")) == (4, NOISE)
+            assert (volume.configuration.layout.k, read_file(volume, "noise")) == (4, NOISE)
     except StrewfsError:
         assert away

@@ -73,8 +73,8 @@ specimen = functools.cache(Specimen)
 
 
 def label(data):
-    settings = parse_label(envelope.wrap(b"STREWLBL", data)).settings
-    assert 1 <= settings.backends_needed <= settings.quorum <= len(settings.slot_records)
+    configuration = parse_label(envelope.wrap(b"STREWLBL", data)).configuration
+    assert 1 <= configuration.backends_needed <= configuration.quorum <= len(configuration.seats)
 
 
 def lease(data):

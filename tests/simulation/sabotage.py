@@ -20,7 +20,7 @@ from verify.status.record import Cause
 
 _LOSS = ("durability", "rollback", "fence", "fork", "read")
 # Commands import these only when they need them.
-_LATE_MODULES = ("verify.repair.replace", "verify.status.health")
+_LATE_MODULES = ("fsmount.changing", "verify.status.health")
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,14 @@ def _without_grace(true, reaper, grace_s=0):
 
 
 def _seats_all_alike(true, *arguments):
-    assigned, objections = true(*arguments)
-    return {slot: replace(each, read_only="") for slot, each in assigned.items()}, objections
+    seating = true(*arguments)
+    return replace(seating, seated={slot: (url, None) for slot, (url, _) in seating.seated.items()})
 
 
-def _from_earlier_settings(true, writer, change):
-    wanted = change(writer._backend_set.settings)
+def _from_earlier_configuration(true, writer, transition, **options):
+    wanted = transition(writer._backend_set.configuration)
     with writer.upkeep_lock:
-        return true(writer, lambda present: wanted)
+        return true(writer, lambda present: wanted, **options)
 
 
 def _raises_it(true, cache, error):
@@ -86,7 +86,7 @@ def _skips_what_is_away(true, copies, *arguments):
 
 def _overlooks_the_head(true, volume, damage, margins):
     return (
-        volume.settings.layout.spare
+        volume.configuration.layout.spare
         if volume.head_status.unfinished
         else true(volume, damage, margins)
     )
@@ -152,14 +152,16 @@ ALL = {
         "rivals", (*_LOSS, "refusal"), {"rival-behind-a-cache": _NOTHING}
     ),
     # Changes of members.
-    "change-the-settings-of-before": Sabotage(
-        "changes at once", ("change",), {"change-of-present-settings": _from_earlier_settings}
+    "change-the-configuration-of-before": Sabotage(
+        "changes at once",
+        ("change",),
+        {"change-of-present-configuration": _from_earlier_configuration},
     ),
     "take-a-used-spare": Sabotage(
-        "used spares", (*_LOSS, "margin", "forgery"), {"new-place-unused": _NOTHING}
+        "used spares", (*_LOSS, "margin", "forgery"), {"new-place-unused": _gives(True)}
     ),
     "replace-a-store-by-itself": Sabotage(
-        "two names", (*_LOSS, "margin", "can_lose"), {"new-place-unused": _NOTHING}
+        "two names", (*_LOSS, "margin", "can_lose"), {"new-place-unused": _gives(True)}
     ),
     "read-the-volume-file-once": Sabotage(
         "moved disks", ("understated", "refusal", "parity"), {"volume-file-followed": _NOTHING}
@@ -222,7 +224,7 @@ ALL = {
         "old clones", ("can_lose",), {"status-lists-afresh": _gives(True)}
     ),
     "hide-an-unfinished-change": Sabotage(
-        "one killed change", ("unfinished",), {"unfinished-change-shown": _NOTHING}
+        "one killed change", ("unfinished",), {"unfinished-change-shown": _gives(())}
     ),
     "advise-replacing-an-unlisted-place": Sabotage(
         "slips", ("advice",), {"cause-of-outage": _never_gives(Cause.UNLISTED)}

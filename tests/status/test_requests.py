@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 
 from backends.protocol import Unreachable
-from dispersal.admin import membership
 from dispersal.base.layout import Layout
 from dispersal.base.progress import no_progress
 from dispersal.catalog.view import ROOT
 from dispersal.local.history import History
 from fsmount import requests
 from fsmount.perform import perform
+from tests.support import changes
 from tests.support.volumes import Cluster, random_bytes, write_file
 
 MIB = 1 << 20
@@ -56,7 +56,7 @@ def test_rebalance_says_what_it_moved_and_the_history_keeps_it(tmp_path):
     cluster = filled(Cluster(Layout("keyless", 2, 1), state=tmp_path))
     with cluster.open(write=True) as volume:
         assert "Nothing to move" in ask(volume, requests.Rebalance()).text
-        membership.add_backend(volume, "memory://new", cluster.listed)
+        changes.add_backend(volume, "memory://new", cluster.listed)
         assert "Moved" in ask(volume, requests.Rebalance()).text
         assert "Nothing was moved" in ask(volume, requests.Rebalance()).text
     assert [event.text[:10] for event in History(tmp_path).read().events] == ["rebalanced"]

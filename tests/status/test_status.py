@@ -6,12 +6,12 @@ import msgspec
 import pytest
 
 from backends.protocol import Denied, StrewfsError
-from dispersal.admin import membership
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.upkeep import survey
+from tests.support import changes
+from tests.support.changes import replace_backend
 from tests.support.volumes import Cluster, random_bytes, write_file
-from verify.repair.replace import replace_backend
 from verify.status import health
 from verify.status.advice import advise, command_for
 from verify.status.record import Action, Advice, State
@@ -216,15 +216,15 @@ def interrupt(task, done_bytes, total_bytes):
 def test_an_interrupted_change_is_named_with_the_command_that_resumes_it(change, resume):
     cluster = filled(Cluster(Layout("keyless", 3, 1)))
     with cluster.open(write=True) as volume:
-        membership.add_backend(volume, "memory://4", cluster.listed)
+        changes.add_backend(volume, "memory://4", cluster.listed)
 
     def run(progress):
         with cluster.open(write=True) as volume:
             first = volume.backend_set.by_slot[0]
             if change == "reshape":
-                membership.reshape(volume, 2, 2, progress)
+                changes.reshape(volume, 2, 2, progress)
             elif change == "remove":
-                membership.remove_backend(volume, first, cluster.listed, progress)
+                changes.remove_backend(volume, first, cluster.listed, progress)
             else:
                 replace_backend(volume, first, "memory://new", cluster.listed, progress)
 
@@ -259,7 +259,7 @@ def test_a_backend_with_an_old_label_cannot_be_the_one_that_is_left():
     stale = cluster.backends[0]
     labels = {name: data for name, data in stale.objects.items() if name.startswith("labels/")}
     with cluster.open(write=True) as volume:
-        membership.reshape(volume, 1, 2, no_progress)
+        changes.reshape(volume, 1, 2, no_progress)
     assert look(cluster).can_lose == 2
     drop(stale, "labels/")
     stale.objects |= labels

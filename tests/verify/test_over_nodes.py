@@ -8,12 +8,12 @@ import pytest
 
 from backends import locate
 from dispersal.base.world import Threads
+from tests.support.changes import replace_backend
 from tests.support.nodes import node_threads
 from tests.support.volumes import random_bytes
 from tests.verify.harm import check, contents, filled, named, targets
 from verify.node import routes
 from verify.node.routes import Node
-from verify.repair.replace import replace_backend
 from verify.scrubbing.scrubber import Scrubber
 
 

@@ -7,10 +7,11 @@ import pytest
 
 from backends.protocol import StrewfsError
 from dispersal.admin.creating import find_volume
-from dispersal.admin.membership import add_backend
+from dispersal.assembly import claiming
 from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.catalog.storage import Kind
+from tests.support.changes import add_backend, replace_backend
 from tests.support.volumes import (
     LAYOUTS,
     Cluster,
@@ -21,7 +22,6 @@ from tests.support.volumes import (
 )
 from tests.verify.harm import assert_readable, check, filled, targets
 from verify.check import verify
-from verify.repair.replace import replace_backend
 from verify.status.advice import advise, command_for
 from verify.status.health import of_mount, of_unmounted
 from verify.status.record import Action
@@ -79,11 +79,11 @@ def test_an_interrupted_replacement_has_done_commits_first_and_resumes():
     with pytest.raises(Cancelled):
         replace_slot(cluster, 0, progress=cancel_after(1))
     new = cluster.places[NEW]
-    begun, puts = set(stored(new)), new.traffic.puts
+    begun = stored(new)
     assert begun and all(name.startswith("commits/") for name in begun)
     replace_slot(cluster, 0)
     assert stored(new) == stored(cluster.backends[0])
-    assert new.traffic.puts - puts == len(stored(new).keys() - begun) + 1  # And the label.
+    assert all(new.objects[name] is data for name, data in begun.items())
 
 
 @pytest.mark.parametrize("named_again", ["memory://0", NEW])
@@ -97,13 +97,15 @@ def test_an_old_backend_that_works_stays_a_source_across_an_interruption(named_a
     with cluster.open() as volume:
         old = next(
             m
-            for m in volume.backend_set.members + volume.backend_set.strangers
+            for m in volume.backend_set.members + volume.backend_set.roster.strangers
             if m.url == named_again
         )
         warnings = replace_backend(volume, old, NEW, cluster.listed, no_progress)
-    assert "memory://0 is no longer used" in warnings[-1]
+    assert "memory://0 is only read from now on" in warnings[-1]
     assert stored(cluster.places[NEW]) == stored(cluster.backends[0])
-    assert len(cluster.file.backends) == 6
+    for backend in cluster.backends[4:]:
+        backend.offline = False
+    assert replace_slot(cluster, 0)[-1].endswith("erase it") and len(cluster.file.backends) == 6
 
 
 @pytest.mark.parametrize(("away", "fate"), [(0, "erase it"), (2, "keep it until")])
@@ -143,7 +145,7 @@ def test_a_writer_goes_on_and_sends_to_the_new_place():
 
         replace_backend(volume, volume.backend_set.by_slot[3], NEW, cluster.listed, keep_writing)
         write_file(volume, "/after", b"more")
-        assert volume.settings.slot_records[3].place == NEW
+        assert volume.configuration.seats[3].place == NEW
     assert check(cluster).exit_code == 0
 
 
@@ -227,7 +229,7 @@ def test_a_replacement_killed_once_the_others_know_of_it_is_named_and_resumes(co
         )
     cluster.backends[0].offline = not comes_back
     with cluster.open() as volume:
-        assert volume.backend_set.form.incarnation(0) == 1
+        assert volume.configuration.seat(0).incarnation == 1
         advice = advise(of_unmounted(volume))
         assert (advice.action, advice.new_url) == (Action.RESUME_REPLACE, NEW)
     replace_slot(cluster, 0)
@@ -261,7 +263,7 @@ def test_a_writer_that_was_taken_over_replaces_nothing(when):
 
     if when == "before":
         take_over()
-    with pytest.raises(StrewfsError, match="Keep the old disk"):
+    with pytest.raises(StrewfsError, match="Erase nothing"):
         replace_backend(ousted, ousted.backend_set.by_slot[0], NEW, cluster.listed, take_over)
     ousted.abandon()
     cluster.backends[1].offline = True
@@ -285,14 +287,26 @@ def test_a_disk_that_holds_a_commit_in_doubt_is_not_called_replaced():
         assert read_file(volume, "f") == b"only on two"
 
 
-def test_a_writer_elsewhere_keeps_a_working_disk_and_is_named_for_a_dead_one():
+@pytest.mark.parametrize("is_dead", [False, True])
+def test_a_replacement_beside_a_writer_elsewhere_is_refused_and_names_it(is_dead, monkeypatch):
+    monkeypatch.setattr(claiming, "_PATIENCE_S", 0)
     cluster = filled()
     with cluster.open(write=True):
-        with pytest.raises(StrewfsError, match="in use for writing"):
+        cluster.backends[0].offline = is_dead
+        with pytest.raises(StrewfsError, match="in use for writing by process"):
             replace_slot(cluster, 0)
-        assert not cluster.places[NEW].objects
-        cluster.backends[0].offline = True
-        assert "holds the lease" in replace_slot(cluster, 0)[0]
+        assert not cluster.place(NEW).objects
+
+
+def test_a_writer_that_sleeps_for_ever_does_not_block_the_way_back_to_a_quorum():
+    cluster = filled()
+    sleeper = cluster.open(write=True)
+    assert sleeper.writer.sleep()
+    sleeper.abandon()
+    cluster.backends[0].offline = cluster.backends[1].offline = True
+    replace_slot(cluster, 0)
+    with cluster.open(write=True) as volume:
+        write_file(volume, "f", b"again")
 
 
 def test_a_host_that_knows_too_few_backends_is_told_to_attach_and_not_to_give_up():
@@ -345,7 +359,7 @@ def test_a_slot_whose_successor_has_died_is_replaced_by_its_number():
     replace_slot(cluster, 0)
     cluster.places[NEW].offline = True
     cluster.save(stale)
-    with pytest.raises(StrewfsError, match="name slot:0 as OLD"):
+    with pytest.raises(StrewfsError, match="name it as slot:0"):
         replace_slot(cluster, 0, "memory://newer")
     with cluster.open() as volume:
         old = volume.backend_set.by_slot[0]
@@ -360,21 +374,22 @@ def test_a_single_provider_is_not_replaced_while_it_is_away():
         cluster.backends[0].offline = True
         with pytest.raises(StrewfsError, match="Nothing was changed"):
             replace_backend(volume, volume.backend_set.by_slot[0], NEW, cluster.listed)
-        assert not cluster.places[NEW].objects
+        assert not cluster.place(NEW).objects
         cluster.backends[0].offline = False
 
 
-def test_what_a_writer_elsewhere_goes_on_sending_to_the_old_disk_is_still_read():
-    cluster = Cluster(Layout("keyless", 2, 1))
-    old, second, _ = cluster.backends
-    data, before = random_bytes(3 << 20, 1), cluster.file.backends
-    with cluster.open(write=True) as volume:
-        old.offline = True
-        replace_slot(cluster, 0)
-        old.offline = False
-        write_file(volume, "f", data)
-    second.offline = True
-    cluster.save([*before, NEW])
+def test_what_a_writer_stores_while_the_old_disk_is_copied_reaches_the_new_one():
+    cluster, data = filled(Layout("keyless", 2, 1)), random_bytes(3 << 20, 1)
+    pending = [True]
+
+    def write_meanwhile(*progress):
+        if pending and pending.pop():
+            with cluster.open(write=True) as volume:
+                write_file(volume, "f", data)
+
+    assert replace_slot(cluster, 0, progress=write_meanwhile)[-1].endswith("erase it")
+    cluster.backends[0].objects.clear()
+    cluster.backends[1].offline = True
     with cluster.open() as volume:
         assert read_file(volume, "f") == data
 

@@ -6,9 +6,9 @@ import trio
 
 from dispersal.base.world import Threads
 from dispersal.catalog.storage import Kind
+from dispersal.configuring.transitions import begin_rebuilding
 from dispersal.local.history import History
 from dispersal.local.jobs import RunningJob, running_jobs
-from dispersal.members.label import Arrival
 from tests.support.volumes import random_bytes, read_file, write_file
 from tests.verify.clock import Clock, scrub
 from tests.verify.harm import check, contents, filled, named, targets
@@ -270,15 +270,13 @@ def test_a_failing_pass_is_tried_again_and_ends_no_task(monkeypatch):
     assert passes == [60]
 
 
-def test_the_healer_leaves_a_new_backend_to_a_running_replace_and_books_nothing(
-    tmp_path, monkeypatch
-):
+def test_the_healer_leaves_a_new_backend_to_a_running_replace_and_books_nothing(tmp_path):
     cluster = filled(state=tmp_path)
     target = targets(cluster)[0]
     target.remove(0)
-    arrivals = {target.backend(0).url: Arrival("rebuilding", "old")}
     with cluster.open() as volume:
-        monkeypatch.setattr(volume.backend_set, "arrival_at", arrivals.get)
+        seat = volume.configuration.seat(target.stripe.placement[0])
+        volume.reconfigure(lambda present: begin_rebuilding(present, seat, None), is_forced=True)
         volume.damage.note(target.stripe, [0])
         worker = Scrubber(volume)
         with RunningJob(tmp_path, "rebuild") as job:

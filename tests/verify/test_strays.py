@@ -27,7 +27,7 @@ def scatter(cluster, is_chosen, slots=(0, 1, 2)):
 def repair(cluster):
     def backends():
         backend_set = open_backends(cluster.file, cluster.options, cluster.world)
-        backend_set.unlock(cluster.options.passphrase)
+        backend_set.roster.unlock(cluster.options.passphrase)
         return backend_set
 
     return open_and_verify(cluster.open, backends, "signatures", repair=True)

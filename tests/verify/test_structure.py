@@ -2,6 +2,7 @@
 
 import threading
 
+import msgspec
 import pytest
 
 from dispersal.admin import snapshots
@@ -156,7 +157,9 @@ def test_a_writers_unsent_stripes_raise_no_alarm():
 def test_commits_on_a_removed_backend_are_no_damage():
     cluster = filled(*LAYOUTS["pool"], files={"/small": b"inline"})
     with cluster.open(write=True) as volume:
-        volume.writer.change_settings(lambda present: present.without_slot(0))
+        volume.reconfigure(
+            lambda present: msgspec.structs.replace(present, seats=present.seats[1:])
+        )
     report = check(cluster)
     assert (report.exit_code, report.coverage) == (0, 1)
 

@@ -27,7 +27,7 @@ class Overview:
     status: Status
     # The backends that a whole stripe can lose.
     spare: int
-    # When a scrubber with the default settings will next have covered every byte, if ever.
+    # When a scrubber with the default configuration will next have covered every byte, if ever.
     covered_by_s: float | None
     # Oldest first.
     events: tuple[Event, ...]
@@ -86,7 +86,7 @@ class Monitor:
             self._name,
             time.time(),
             replace(status, mountpoint=self._mountpoint),
-            self._volume.settings.layout.spare,
+            self._volume.configuration.layout.spare,
             outlook(self._volume)["covered_by_s"],
             tuple(History(self._volume.state.directory).read().events),
             passes,

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
 from typing import Protocol, TypeAlias
@@ -41,8 +41,6 @@ class Method:
     sample: Sample | None = None
     # Backends to leave out, unless an examination cannot do without them.
     spared: Collection[Member] = ()
-    # By slot, places that are being replaced and still answer.
-    standbys: Mapping[int, Member] = field(default_factory=dict)
     # Stripes under examination at once, and the bytes that they may take in memory.
     lanes: int = LANES
     window_bytes: int = 100 << 20
@@ -239,11 +237,9 @@ class Inspection:
         return self._repairer.repair(found, strays) if self._repairer else found.verdict
 
     def _standbys(self, stripe: Stripe) -> dict[int, Member]:
-        """By fragment, a replaced place that may have it."""
+        """By fragment, one that may have it."""
         backend_set, found = self._volume.backend_set, {}
-        earlier = [*backend_set.predecessors(), *self._method.standbys.values()]
-        for index, slot in enumerate(stripe.placement):
-            places = list({each.url: each for each in earlier if each.slot == slot}.values())
+        for index, places in self._volume.reader.standbys(stripe).items():
             if len(places) > 1:
                 look = methodcaller("get", stripe.name(index), 0, 1)
                 places = list(backend_set.ask(places, look, 1).results)

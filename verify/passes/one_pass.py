@@ -96,9 +96,7 @@ class Pass:
             sampling.Sample(secret, self._cursor.turn) if scope.level == "sample" else None
         )
         requests = BatchRequests(volume.backend_set.failed, self._stop, scope.lanes)
-        method = Method(
-            scope.level, self._sample, scope.spared, {}, scope.lanes, scope.window_bytes
-        )
+        method = Method(scope.level, self._sample, scope.spared, scope.lanes, scope.window_bytes)
         recorder = Recorder(volume, tally, ledger)
         self._inspection = Inspection(
             volume, method, requests, make_repairer and make_repairer(requests), recorder

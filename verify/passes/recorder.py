@@ -56,7 +56,7 @@ class Recorder:
     def _note(self, verdict: Verdict) -> DamageRecord | None:
         """Tell the volume what is left, and return what is worth remembering."""
         damage, stripe, away = self._volume.damage, verdict.stripe, verdict.away
-        slots = self._volume.settings.slots
+        slots = self._volume.configuration.slots
         owed = {
             index
             for index in damage.of(stripe.id).intersection(away)

@@ -68,7 +68,7 @@ def slots_per_pass(row_count: float) -> int:
 
 
 def row_count(volume: Volume) -> float:
-    return volume.catalog.storage.stored_bytes() / volume.settings.layout.width / CELL_BYTES
+    return volume.catalog.storage.stored_bytes() / volume.configuration.layout.width / CELL_BYTES
 
 
 def begin_turn(volume: Volume, track: Track, level: str, is_partial: bool = False) -> Turn:

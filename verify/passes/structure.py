@@ -7,8 +7,9 @@ from dispersal.assembly.volume import Volume
 from dispersal.base.text import printable
 from dispersal.catalog import consistency
 from dispersal.commits.checkpoint import CheckpointLost
-from dispersal.commits.lease import list_marks
 from dispersal.fragments import fragment
+from dispersal.members import labelling
+from dispersal.members.marks import list_marks
 from dispersal.members.member import Member
 from verify.report import CATALOG, LABEL, Finding
 
@@ -28,13 +29,12 @@ def catch_up(volume: Volume) -> bool:
 
 def check_labels(volume: Volume, repair: bool) -> list[tuple[Member, Finding]]:
     backend_set = volume.backend_set
-    if not any(member.label_fault for member in backend_set.online()):
-        return []
-    # Labels lag for a moment whenever a writer changes the settings.
-    catch_up(volume)
-    backend_set.probe([member for member in backend_set.online() if member.label_fault])
+    if any(member.label_fault for member in backend_set.online()):
+        # Labels lag for a moment whenever a writer changes the configuration.
+        catch_up(volume)
+        backend_set.probe([member for member in backend_set.online() if member.label_fault])
     faults = {member: member.label_fault for member in backend_set.online() if member.label_fault}
-    healed = backend_set.heal_labels() if repair else []
+    healed = labelling.heal(backend_set, backend_set.online()) if repair else []
     return [
         (m, Finding(printable(m.url), LABEL, printable(fault.removeprefix("label ")), m in healed))
         for m, fault in faults.items()

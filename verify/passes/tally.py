@@ -26,7 +26,7 @@ def costs(volume: Volume) -> dict[str, Cost]:
     """By place, all traffic since the volume was opened."""
     return {
         member.url: Cost(printable(member.url), traffic.requests, traffic.bytes_read)
-        for member in volume.backend_set.members + volume.backend_set.strangers
+        for member in volume.backend_set.members + volume.backend_set.roster.strangers
         if member.backend is not None and (traffic := member.backend.traffic)
     }
 
@@ -187,7 +187,7 @@ class Tally:
         if None in verdict.wrong_answers:
             yield Finding("", every, f"has a backend that {_THOUGH_SOUND}")
         removed = [index for index in verdict.away if self._holder(stripe, index) is None]
-        if removed and stripe.layout.width - len(removed) < self._volume.settings.layout.width:
+        if removed and stripe.layout.width - len(removed) < self._volume.configuration.layout.width:
             for index in sorted(removed):
                 slot = f"slot:{stripe.placement[index]}"
                 yield Finding(slot, stripe.name(index), "lies on a backend that was removed")

@@ -74,7 +74,7 @@ def _vouched(
             is_home = header.stripe.placement[header.index] == member.slot
             if is_home or header.index not in found[header.stripe]:
                 found[header.stripe][header.index] = member, header
-    needed = backend_set.settings.backends_needed
+    needed = backend_set.configuration.backends_needed
     return {
         stripe: its
         for stripe, its in found.items()

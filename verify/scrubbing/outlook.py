@@ -34,12 +34,12 @@ def schedule_of(volume: Volume, choices: Choices = Choices()) -> Schedule:  # no
         )
         for member in volume.backend_set.members
     ]
-    layout = volume.settings.layout
+    layout = volume.configuration.layout
     return make_schedule(places, layout.width, layout.spare, choices)
 
 
 def outlook(volume: Volume) -> dict[str, Any]:
-    """What a scrubber with the default settings will do from now on, as JSON for `status`.
+    """What a scrubber with the default configuration will do from now on, as JSON for `status`.
 
     `covered_by_s` is when every byte will next have been checked, and None for never.
     """

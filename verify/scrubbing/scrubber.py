@@ -116,8 +116,8 @@ class Scrubber:
         """One round of healing what the volume has noted. None if there is nothing new to tell."""
         members = self._volume.backend_set.members
         costly = {member for member in members if member.costly}
-        spared = costly if len(costly) <= self._volume.settings.layout.spare else set()
-        method = Method("signatures", None, spared, {}, self._lanes, self._window_bytes)
+        spared = costly if len(costly) <= self._volume.configuration.layout.spare else set()
+        method = Method("signatures", None, spared, self._lanes, self._window_bytes)
         if (report := self._healer.step(method, name_files=self._is_alone)) is not None:
             log_findings(report)
         return report
@@ -185,7 +185,7 @@ class Scrubber:
 
     def _costly_at_rest(self, schedule: Schedule) -> Collection[Member]:
         costly = {member for member in self._volume.backend_set.members if member.costly}
-        is_few = len(costly) <= self._volume.settings.layout.spare
+        is_few = len(costly) <= self._volume.configuration.layout.spare
         return costly if is_few and not self._have_rested(schedule) else set()
 
     def _have_rested(self, schedule: Schedule) -> bool:

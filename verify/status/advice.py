@@ -9,7 +9,7 @@ from typing import assert_never
 from dispersal.base.text import printable
 from verify.status.record import Action, Advice, BackendState, BackendStatus, Cause, State, Status
 
-_CHANGING_JOBS = ("rebuild", "remove", "reshape")
+_CHANGING_JOBS = ("rebuild", "remove", "reshape", "rebalance", "add", "cancel")
 _MENDED_BY = (
     (Cause.REPLACED, Action.ATTACH),
     (Cause.UNLISTED, Action.ATTACH),
@@ -149,6 +149,10 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"strewfs backend remove {volume} {url}"
         case Action.RESUME_RESHAPE:
             return f"strewfs reshape {volume} -k {status.k} -m {status.m}"
+        case Action.RESUME_ADD:
+            return f"strewfs backend add {volume} {url}  # or: strewfs cancel {volume} {url}"
+        case Action.RESUME_REBALANCE:
+            return f"strewfs rebalance {volume}"
         case _:
             assert_never(advice.action)
 

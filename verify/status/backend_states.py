@@ -11,6 +11,7 @@ from dispersal.members import failure_domains, space
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.damage import Damage
 from dispersal.members.member import Member
+from dispersal.members.roster import JUST_BACK
 from verify.ledger import Ledger
 from verify.status.record import BackendState, BackendStatus, Cause, State, Status
 
@@ -19,7 +20,7 @@ _TAKING_WRITES = (BackendState.ONLINE, BackendState.DAMAGED)
 
 def has_just_returned(member: Member) -> bool:
     """It waits for a writer to admit it, and nothing is known against it."""
-    return member.online and member.write_fault == "has just come back"
+    return member.online and member.write_fault == JUST_BACK
 
 
 def describe(
@@ -65,14 +66,14 @@ def describe(
 
 def summarise(backend_set: BackendSet, backends: Sequence[BackendStatus], spare: int) -> Status:
     """`spare` is how many more backends can be lost; below 0, some data is out of reach."""
-    settings, layout = backend_set.settings, backend_set.settings.layout
+    configuration, layout = backend_set.configuration, backend_set.configuration.layout
     state, reason = State.HEALTHY, ""
     if spare < 0 and any(each.cause is Cause.DENIED for each in backends):
         state, reason = State.UNKNOWN, "access is denied to backends that some data needs"
     elif spare < 0:
         state, reason = State.LOST, "some data has too few fragments within reach"
-    elif sum(each.state in _TAKING_WRITES for each in backends) < settings.quorum:
-        state, reason = State.READ_ONLY, f"writing needs {settings.quorum} backends"
+    elif sum(each.state in _TAKING_WRITES for each in backends) < configuration.quorum:
+        state, reason = State.READ_ONLY, f"writing needs {configuration.quorum} backends"
     elif troubled := sum(each.state is not BackendState.ONLINE for each in backends):
         verb = "needs" if troubled == 1 else "need"
         state, reason = State.DEGRADED, f"{troubled} of {len(backends)} backends {verb} attention"
@@ -81,14 +82,14 @@ def summarise(backend_set: BackendSet, backends: Sequence[BackendStatus], spare:
     return Status(
         state=state,
         reason=reason,
-        id=settings.volume.hex(),
+        id=configuration.volume.hex(),
         k=layout.k,
         m=layout.m,
         t=layout.t,
         secrecy=layout.secrecy,
-        single_provider=settings.single_provider,
+        single_provider=configuration.single_provider,
         kernel=kernel.path(),
-        can_lose=0 if settings.single_provider else max(0, spare),
+        can_lose=0 if configuration.single_provider else max(0, spare),
         free_bytes=space.capacity(backend_set).free_bytes,
         warnings=tuple(map(printable, failure_domains.fatal_ones(backend_set))),
         backends=tuple(backends),
@@ -124,16 +125,14 @@ def _cause_of(backend_set: BackendSet, member: Member) -> Cause | None:
         return Cause.UNLISTED
     if member.is_denied:
         return Cause.DENIED
-    if backend_set.is_replaced(member):
+    if member.is_replaced:
         return Cause.REPLACED
-    if member.fault and backend_set.identity_at(member.url) is not None:
+    if member.fault and backend_set.roster.identity_at(member.url) is not None:
         return Cause.MISPLACED
     return None
 
 
 def _useful_predecessor(backend_set: BackendSet, member: Member) -> str:
-    arrival = backend_set.arrival_at(member.url)
-    if arrival is None or arrival.is_whole:
-        return ""
-    is_listed = any(each.slot == member.slot for each in backend_set.predecessors())
-    return "" if is_listed else native_path(arrival.replaces)
+    seat = backend_set.configuration.seat(member.slot)
+    is_listed = member.is_replaced or member.slot in backend_set.roster.seating.standbys.values()
+    return native_path(seat.replaces) if seat and seat.blind_through and not is_listed else ""

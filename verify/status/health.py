@@ -7,14 +7,15 @@ from msgspec.structs import replace
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
-from dispersal.admin.membership import last_seen_elsewhere, unfinished_change
+from dispersal.admin.membership import last_seen_elsewhere, unfinished_changes, url_of
 from dispersal.assembly.volume import Volume
-from dispersal.base.text import printable
+from dispersal.base.configuration import Change
+from dispersal.base.text import native_path, printable
 from dispersal.local.history import History
 from dispersal.local.jobs import running_jobs
 from dispersal.members import space
-from dispersal.members.backend_set import NOT_AUTHENTIC
 from dispersal.members.damage import Damage
+from dispersal.members.seating import NOT_AUTHENTIC
 from dispersal.stripes.read import StripeReader
 from dispersal.upkeep.margins import Margins
 from dispersal.upkeep.survey import Survey
@@ -30,6 +31,8 @@ _RESUME = {
     "replace": Action.RESUME_REPLACE,
     "remove": Action.RESUME_REMOVE,
     "reshape": Action.RESUME_RESHAPE,
+    "add": Action.RESUME_ADD,
+    "rebalance": Action.RESUME_REBALANCE,
 }
 _FULL = "writes are refused for lack of room or inodes on the backends"
 _STATE_FULL = "writes are refused for lack of room in the state directory"
@@ -132,6 +135,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     backends = tuple(replace(each, last_seen=elsewhere.get(each.slot, "")) for each in backends)
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
     in_doubt = writer is None and head.may_lack_commits
+    changes = _unfinished(volume)
     is_state_full = writer is not None and volume.state.is_nearly_full()
     is_full = is_state_full or _is_full(volume)
     full = _STATE_FULL if is_state_full else _FULL
@@ -146,7 +150,8 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
         in_doubt=in_doubt,
         has_unknown_backends=in_doubt and head.has_unknown_backends,
         needs_remount=is_ousted,
-        unfinished=_unfinished(volume),
+        unfinished=next(iter(changes), None),
+        changes=changes,
         logical_bytes=catalog.logical_bytes,
         stored_bytes=catalog.storage.stored_bytes(),
         snapshots=len(catalog.history.snapshots()),
@@ -171,7 +176,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
 @safeguard("margin-in-status")
 def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     """How many more backends the worst stripe can lose, where doubt counts against it."""
-    full, damaged = volume.settings.layout.spare, damage.count_by_slot()
+    full, damaged = volume.configuration.layout.spare, damage.count_by_slot()
     # A backend that lacks something, and has not been listed whole, may lack anything.
     unsure = sum(
         not member.online or member.lagging or (member.slot in damaged and not member.surveyed)
@@ -184,7 +189,7 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
     forgers = sum(member.label_fault == NOT_AUTHENTIC for member in volume.backend_set.online())
     # It takes a present label to open the volume, so one of those has to be left.
     labelled = sum(not member.label_fault for member in volume.backend_set.online())
-    if not volume.settings.single_provider:
+    if not volume.configuration.single_provider:
         bound = min(bound, max(0, labelled - 1))
     spare = min([bound, *margins])
     return min(spare, max(0, spare - forgers))
@@ -192,16 +197,24 @@ def _spare(volume: Volume, damage: Damage, margins: dict[int, int]) -> int:
 
 def _is_full(volume: Volume) -> bool:
     if volume.writer is not None:
-        return volume.admission.room_bytes < volume.settings.page_bytes
+        return volume.admission.room_bytes < volume.configuration.page_bytes
     if space.free_objects(volume.backend_set) <= 0:
         return True
     room_bytes = space.capacity(volume.backend_set).admissible_bytes
-    return room_bytes < volume.settings.page_bytes
+    return room_bytes < volume.configuration.page_bytes
 
 
 @safeguard("unfinished-change-shown")
-def _unfinished(volume: Volume) -> Advice | None:
-    if (change := unfinished_change(volume)) is None:
-        return None
-    slot = change.slot if change.slot >= 0 else None
-    return Advice(_RESUME[change.kind], slot, printable(change.url), printable(change.new_url))
+def _unfinished(volume: Volume) -> tuple[Advice, ...]:
+    return tuple(_resuming(volume, change) for change in unfinished_changes(volume))
+
+
+def _resuming(volume: Volume, change: Change) -> Advice:
+    action, holder = _RESUME[change.kind], volume.backend_set.by_slot.get(change.slot)
+    if change.slot < 0:
+        return Advice(action)
+    url, seat = printable(url_of(volume, change)), volume.configuration.seat(change.slot)
+    if change.kind != "replace" or not (holder and seat):
+        return Advice(action, change.slot, url)
+    old = holder.url if change.stage == "copying" else native_path(seat.replaces)
+    return Advice(action, change.slot, printable(old), url)

@@ -85,6 +85,8 @@ class Action(enum.StrEnum):
     RESUME_REPLACE = "resume-replace"
     RESUME_REMOVE = "resume-remove"
     RESUME_RESHAPE = "resume-reshape"
+    RESUME_ADD = "resume-add"
+    RESUME_REBALANCE = "resume-rebalance"
 
 
 class Advice(msgspec.Struct, frozen=True):
@@ -125,7 +127,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     is_full: bool = False
     # Where that room is lacking on this host, and not on the backends.
     full_state_directory: str = ""
-    # What resumes a reshape, a removal or a replacement that has been begun.
+    # What resumes each change that is under way, and the most urgent of those.
+    changes: tuple[Advice, ...] = ()
     unfinished: Advice | None = None
     logical_bytes: int | None = None
     stored_bytes: int | None = None

@@ -13,8 +13,8 @@ from dispersal.local.history import History
 from dispersal.local.jobs import running_jobs
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members import space
-from dispersal.members.backend_set import MEND_ACCESS, TooFewBackends
 from dispersal.members.damage import Damage
+from dispersal.members.roster import MEND_ACCESS, TooFewBackends
 from verify.ledger import read_ledger, remember_damage
 from verify.outages import OutageRecorder
 from verify.status import backend_states, health
@@ -48,9 +48,9 @@ def _of_labels(file: VolumeFile, options: Options, world: World, failure: str) -
         backends = backend_states.describe(
             backend_set, Damage(), read_ledger(directory), judge_labels=file.secrecy != "key"
         )
-        settings, online = backend_set.settings, len(backend_set.online())
-        is_unreadable = failure or online < settings.backends_needed
-        spare = -1 if is_unreadable else settings.layout.spare
+        configuration, online = backend_set.configuration, len(backend_set.online())
+        is_unreadable = failure or online < configuration.backends_needed
+        spare = -1 if is_unreadable else configuration.layout.spare
         status = backend_states.summarise(backend_set, backends, spare)
     reason = failure or "only the labels were looked at; give --key-file for the rest"
     return replace(

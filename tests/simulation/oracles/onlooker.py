@@ -9,14 +9,14 @@ import random
 from dataclasses import dataclass, replace
 
 from backends.protocol import LABEL_PREFIX, StrewfsError
-from dispersal.admin.membership import unfinished_change
+from dispersal.admin.membership import unfinished_changes
 from dispersal.assembly.opening import open_backends, open_volume
 from dispersal.base.envelope import Malformed
 from dispersal.base.keys import WrongPassphrase
 from dispersal.base.layout import Layout
-from dispersal.commits.lease import LEASE_PREFIX, claim_name
 from dispersal.fragments import fragment
 from dispersal.members.label import parse_label
+from dispersal.members.marks import LEASE_PREFIX, claim_name
 from tests.simulation.oracles.model import State, state_of
 from tests.simulation.world.disks import Rack, Rotten, Spoilt
 from tests.simulation.world.volumes import lone_world, stateless
@@ -104,7 +104,7 @@ class Onlooker:
     def opens_with(self, passphrase, contents):
         file, world, _ = self._lay_out(contents)
         try:
-            open_backends(file, stateless(), world).unlock(lambda: passphrase)
+            open_backends(file, stateless(), world).roster.unlock(lambda: passphrase)
         except WrongPassphrase:
             return False
         return True
@@ -146,19 +146,19 @@ def _census_of(volume, disks, contents):
             data = contents[disk].get(stripe.name(index)) if (disk := holders.get(slot)) else None
             if data is None or isinstance(data, Spoilt):
                 lacking.append((stripe, disk, data))
-    spare = volume.settings.layout.spare
+    spare = volume.configuration.layout.spare
     has_weaker_code = any(shape.layout.spare < spare for shape in catalog.storage.shapes())
     return Census(
-        volume.settings.layout,
+        volume.configuration.layout,
         holders,
-        {each.slot: each.place for each in volume.settings.slot_records},
-        [holders[each.slot] for each in volume.settings.slot_records if each.draining],
+        {each.slot: each.place for each in volume.configuration.seats},
+        [disk for slot, disk in holders.items() if slot not in volume.configuration.staying],
         tuple(lacking),
         catalog.position.commit_id,
         tuple(each.created_s for each in catalog.history.snapshots()),
         is_in_doubt=volume.head_status.may_lack_commits,
         has_faulty_label=any(member.label_fault for member in backend_set.members),
-        is_changing=has_weaker_code or unfinished_change(volume) is not None,
+        is_changing=has_weaker_code or bool(unfinished_changes(volume)),
     )
 
 

@@ -8,7 +8,8 @@ import math
 
 from backends.binding import is_label
 from dispersal.commits.admission import Refused
-from dispersal.commits.lease import CACHE_S, LEASE_S, Busy, claim_name
+from dispersal.commits.lease import CACHE_S, LEASE_S, Busy
+from dispersal.members.marks import claim_name
 from dispersal.upkeep.cleaner import NoRoom
 from dispersal.upkeep.mover import NotMoved
 from tests.simulation.oracles.excuses import Excuse

@@ -3,7 +3,7 @@
 from itertools import combinations
 
 from backends.protocol import LABEL_PREFIX
-from dispersal.commits.lease import LEASE_PREFIX
+from dispersal.members.marks import LEASE_PREFIX
 from dispersal.upkeep.reaper import GRACE_S
 from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.model import File, Model, State, state_of

@@ -41,6 +41,11 @@ class Changes:
                 host, requests.AddBackend(url), is_fit and not (is_single or layout.binary)
             )
 
+    def finish_adding(self, host, url):
+        """Or else gives it up, as the advice says."""
+        if self._request(host, requests.AddBackend(url), is_right=False) is None:
+            self._request(host, requests.Cancel(url), is_right=False)
+
     def remove(self, host, url=None):
         url, census = url or self._site.random.choice(host.file.backends), self._census()
         is_right = census and self._rack.places.get(url) in census.members

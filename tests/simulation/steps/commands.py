@@ -38,8 +38,8 @@ class Commands:
         if mount := self._mounts.writing(host, host.file):
             outcome = processes.attempt(mount.process, partial(mount.answer, request), judge)
         else:
-            if write := requests.needs_lease(request):
-                self._mounts.outwait_the_dead(host)
+            write = requests.needs_lease(request)
+            self._mounts.outwait_the_dead(host)
             process = processes.start(host, write=write)
             process.is_replacing = not write
             outcome = processes.run(process, partial(_perform, request, process), judge)
@@ -109,7 +109,7 @@ class Commands:
 
         def backends(options, world):
             backend_set = open_backends(host.file, options, world)
-            backend_set.unlock(options.passphrase)
+            backend_set.roster.unlock(options.passphrase)
             return backend_set
 
         def check():

@@ -4,24 +4,25 @@ import functools
 import stat
 from random import Random
 
-import msgspec
 import pytest
+from msgspec.structs import replace
 
 from dispersal.admin.creating import Blueprint, create_volume
 from dispersal.assembly.opening import open_volume
 from dispersal.base import signing
 from dispersal.base.layout import Layout
 from dispersal.catalog.view import ROOT
-from dispersal.commits.lease import claim_name
 from dispersal.files.tree import NewFile
-from dispersal.members.label import Label, identify, write_label
+from dispersal.members.label import identify
+from dispersal.members.marks import claim_name
 from tests.simulation.oracles.model import NAMES, PAGE
 from tests.simulation.world.disks import Rack
 from tests.simulation.world.volumes import lone_world, stateless
+from tests.support.labels import first_format_label, overwrite_label
 
 STYLES = ("own key", "own key", "format 1", "our key's name")
 _TERM = 900
-_GENERATION = 1000
+_NUMBER = 1000
 
 
 def forged_objects(stored, objects, style):
@@ -36,7 +37,7 @@ def forged_objects(stored, objects, style):
 
 @functools.cache
 def _forgery(volume_id, secrecy, slots, style, true_key):
-    """For each slot, the objects of a volume that is later than ours in term and in generation."""
+    """For each slot, the objects of a volume that is later than ours in term and in number."""
     rack = Rack()
     world, t = lone_world(rack, Random(2)), int(secrecy == "perfect")
     disks = [rack.new_disk(place=f"memory://{slot}") for slot in range(slots)]
@@ -49,17 +50,12 @@ def _forgery(volume_id, secrecy, slots, style, true_key):
         with open_volume(file, stateless(b"a guess", write=True), world) as volume:
             ino = volume.tree.create(ROOT, NAMES[0], NewFile(stat.S_IFREG | 0o7777, 0, 0)).ino
             volume.content.write(ino, 0, b"forged", {})
-            later = msgspec.structs.replace(volume.settings, generation=_GENERATION)
-            volume.backend_set.adopt(later)
-            volume.writer.change_settings(lambda present: present)
-    for disk in disks:
-        _restyle_label(world.open_backend(disk.place), style, true_key)
+            trust, later = volume.backend_set.trust, replace(volume.configuration, number=_NUMBER)
+    for slot, disk in enumerate(disks):
+        label = trust.label(slot, 0, later)
+        if style == "format 1":
+            label = first_format_label(slot, later)
+        elif style == "our key's name":
+            label = replace(label, configuration=replace(later, public_key=true_key))
+        overwrite_label(world.open_backend(disk.place), label)
     return [disk.objects for disk in disks]
-
-
-def _restyle_label(backend, style, true_key):
-    label = identify(backend).label
-    if style == "format 1":
-        write_label(backend, Label(label.slot, label.settings, label.mac))
-    elif style == "our key's name":
-        write_label(backend, msgspec.structs.replace(label, public_key=true_key))

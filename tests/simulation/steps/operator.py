@@ -170,6 +170,10 @@ class Operator:
                 self._make_room_unless(self._changes.remove(host, advice.url), host)
             case Action.RESUME_RESHAPE:
                 self._make_room_unless(self._changes.reshape(host, status.k, status.m), host)
+            case Action.RESUME_ADD:
+                self._changes.finish_adding(host, advice.url)
+            case Action.RESUME_REBALANCE:
+                self._changes.rebalance(host)
             case other:
                 raise NotImplementedError(f"the operator cannot follow the advice {other}")
 

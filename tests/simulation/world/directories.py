@@ -13,7 +13,7 @@ from backends.protocol import (
     Unreachable,
     is_object_name,
 )
-from dispersal.commits.lease import LEASE_PREFIX
+from dispersal.members.marks import LEASE_PREFIX
 
 
 class Directory:

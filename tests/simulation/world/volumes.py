@@ -55,7 +55,7 @@ _SMALL = {
     "dispersal.commits.checkpoint_writer._MAX_SMALL_STRIPES": 1,
     "dispersal.commits.follower._RECENT_COMMITS": 6,
     "dispersal.upkeep.compaction.CANDIDATES": 16,
-    "verify.repair.rebuild.MAX_SUSPECTS": 8,
+    "verify.changes.rebuild.MAX_SUSPECTS": 8,
     "dispersal.commits.packer.PARALLEL_STRIPES": 2,
     "dispersal.files.staging.START_BYTES": 8 * PAGE,
     "dispersal.files.staging.LIMIT_BYTES": 12 * PAGE,

@@ -5,7 +5,7 @@ import math
 from functools import partial
 
 from backends.protocol import BackendError, Denied, Unreachable
-from dispersal.commits.lease import LEASE_PREFIX
+from dispersal.members.marks import LEASE_PREFIX
 from tests.simulation.world.disks import Ailment, Torn, is_bucket
 from tests.simulation.world.scheduler import Killed
 

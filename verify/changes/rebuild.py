@@ -26,14 +26,12 @@ _LATER_ROUNDS = 2
 _OVERLAP_STRIPES = 4096
 
 
-def rebuild_backend(
-    volume: Volume, new: Member, standby: Member | None, progress: Progress
-) -> bool:
+def rebuild_backend(volume: Volume, new: Member, level: str, progress: Progress) -> bool:
     """False if other damage is left. Raises unless `new` ends up with all its fragments."""
     recall_damage(volume)
     costly = {each for each in volume.backend_set.members if each.costly and each is not new}
-    spared = costly if len(costly) < volume.settings.layout.spare else set()
-    method = Method("signatures", None, spared, {new.slot: standby} if standby else {})
+    spared = costly if len(costly) < volume.configuration.layout.spare else set()
+    method = Method(level, None, spared)
     tally, file = Tally(volume), LedgerFile(volume.state.directory, volume.world)
     requests = BatchRequests(volume.backend_set.failed)
     inspection = Inspection(

@@ -1,0 +1,126 @@
+"""Carrying an `Attempt` out on the backends. It takes a lease."""
+
+import contextlib
+from functools import partial
+
+import msgspec
+from blake3 import blake3
+
+from backends.protocol import Backend, BackendError, Unreadable
+from dispersal.base import envelope, signing
+from dispersal.base.configuration import Configuration
+from dispersal.base.envelope import FORMAT_VERSION, Malformed
+from dispersal.base.world import Lock
+from dispersal.commits.lease import Busy, Lease, Superseded
+from dispersal.configuring.agreement import Attempt, NoMajority, Phase, Proposal, votes_needed
+from dispersal.configuring.transitions import Transition
+from dispersal.members import labelling, marks
+from dispersal.members.backend_set import BackendSet
+from dispersal.members.label import MAX_LABEL_BYTES, identify
+from dispersal.members.member import Answers, Member, gather
+
+_MAGIC = b"STREWNXT"
+_SIGNATURE_BYTES = 64
+_MAX_PROPOSALS_READ = 4
+_TAKEN_OVER = (
+    "another writer has taken this volume over. Erase nothing, and run this command again where "
+    "the volume is written to"
+)
+
+
+class Reconfigurer:
+    """One step at a time. A writer gives the `lock` under which it places its stripes."""
+
+    def __init__(self, backend_set: BackendSet, lease: Lease, lock: Lock) -> None:
+        assert backend_set.trust.key is not None
+        self._backend_set = backend_set
+        self._lease = lease
+        self._lock = lock
+        self._proposed: Configuration | None = None
+
+    def step(self, transition: Transition, *, is_forced: bool = False, base: int = 0) -> None:
+        """If it raises, the step may yet be finished by the next one, on any host."""
+        lease, backend_set = self._lease, self._backend_set
+        attempt = Attempt(
+            *(backend_set.configuration, transition, lease.term, lease.claim.nonce),
+            *(is_forced, base, Phase.ASK, self._proposed),
+        )
+        requests = {Phase.ASK: self._ask, Phase.PROPOSE: self._propose, Phase.SETTLE: self._settle}
+        while attempt.phase is not Phase.DONE:
+            self._proposed = attempt.wanted
+            answers = requests[attempt.phase](attempt)
+            for member, error in answers.errors.items():
+                backend_set.write_failed(member, error)
+            has_rival = any(isinstance(each, Superseded) for each in answers.errors.values())
+            has_rival = has_rival or backend_set.roster.is_overtaken
+            try:
+                attempt = attempt.after({m.slot: a for m, a in answers.results.items()}, has_rival)
+            except NoMajority as error:
+                if has_rival:
+                    raise Busy(_TAKEN_OVER) from None
+                raise NoMajority(
+                    f"{error}. Missing: {backend_set.describe_faults()}. Put that right; "
+                    "`strewfs status` then shows whether the change is under way"
+                ) from None
+
+    def _ask(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
+        def ask(member: Member, backend: Backend) -> Proposal | None:
+            proposals = marks.proposals_among(self._lease.secure(backend))
+            names = [name for name, n in proposals.items() if n == attempt.present.number + 1]
+            found = (self._read(name, backend) for name in names[::-1][:_MAX_PROPOSALS_READ])
+            proposal = next(filter(None, found), None)
+            # Last, since a proposal is deleted only once a label has taken its place.
+            labelling.require_ours(self._backend_set, member, identify(backend))
+            return proposal
+
+        calls = {m: (m, m.call(partial(ask, m), urgent=True)) for m in self._voters()}
+        return gather(calls, votes_needed(attempt.voters, is_forced=False))
+
+    def _propose(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
+        wanted, key = attempt.wanted, self._backend_set.trust.key
+        assert wanted and key
+        body = msgspec.json.encode(Proposal(attempt.term, wanted))
+        data = envelope.wrap(
+            _MAGIC, key.sign("proposal", blake3(body).digest()) + body, FORMAT_VERSION
+        )
+
+        def propose(backend: Backend) -> Proposal | None:
+            backend.put(marks.proposal_name(wanted.number, attempt.term), [data], replace=True)
+            self._lease.confirm(backend)
+            return None
+
+        needed = votes_needed(attempt.voters, is_forced=False)
+        return self._backend_set.ask(self._voters(), propose, needed, urgent=True)
+
+    def _settle(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
+        backend_set, roster, wanted = self._backend_set, self._backend_set.roster, attempt.voters
+        staying = [m for m in self._voters() if (m.slot, m.incarnation) in wanted.holders]
+        coming = [m for m in roster.incoming() if (m.slot, m.incarnation) in wanted.holders]
+        roster.settling, errors = wanted, dict[Member, BackendError]()
+        # A new place is told that it has the slot only after the others.
+        for some in (staying, coming):
+            errors |= labelling.publish(backend_set, some, wanted, len(some) // 2 + 1)
+        with self._lock:
+            roster.adopt(wanted)
+        settled = [member for member in staying + coming if member not in errors]
+        backend_set.ask(settled, partial(_drop_proposals, wanted.number), len(settled), urgent=True)
+        return Answers(dict.fromkeys(settled), errors)
+
+    def _voters(self) -> list[Member]:
+        return [m for m in self._backend_set.online() if not (m.read_only or m.lagging)]
+
+    def _read(self, name: str, backend: Backend) -> Proposal | None:
+        """None for a torn or forged one."""
+        key = self._backend_set.trust.key
+        with contextlib.suppress(Malformed, Unreadable):
+            data = envelope.unwrap(_MAGIC, backend.get(name, 0, MAX_LABEL_BYTES).data)
+            signature, body = data[:_SIGNATURE_BYTES], data[_SIGNATURE_BYTES:]
+            if key and signing.is_signed(key.public, "proposal", blake3(body).digest(), signature):
+                return msgspec.json.decode(body, type=Proposal)
+        return None
+
+
+def _drop_proposals(settled_number: int, backend: Backend) -> None:
+    for name, number in marks.proposals_among(marks.list_names(backend)).items():
+        if number <= settled_number:
+            backend.delete(name)

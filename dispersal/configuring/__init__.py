@@ -1,0 +1,1 @@
+"""How a configuration changes, and which of several holds. No I/O."""

@@ -1,0 +1,136 @@
+"""The work of a replacement: copying from the old place, rebuilding the rest, and letting go.
+
+None of it takes the lease, so the volume can be mounted meanwhile.
+"""
+
+import contextlib
+from dataclasses import dataclass
+
+from backends.protocol import BackendError, StrewfsError
+from dispersal.admin.membership import url_of
+from dispersal.assembly.volume import Volume
+from dispersal.base.configuration import Change, public_place
+from dispersal.base.progress import Progress
+from dispersal.base.text import printable
+from dispersal.commits.admission import Refused
+from dispersal.commits.chain import Chain
+from dispersal.local.listed_places import ListedPlaces
+from dispersal.members import labelling
+from dispersal.members.member import Member
+from verify.changes.copying import copy_fragments
+from verify.changes.rebuild import rebuild_backend
+from verify.passes.structure import catch_up
+
+
+class NewPlaceFailed(StrewfsError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Rebuilt:
+    # No commit can lie on the old place alone.
+    has_all_commits: bool
+    # No other damage is left, which might hide a wrong copy.
+    is_sound: bool
+
+
+def find_incoming(volume: Volume, change: Change) -> Member | None:
+    roster, wanted = volume.backend_set.roster, (change.slot, change.incarnation)
+    roster.probe()
+    return next((m for m in roster.incoming() if (m.slot, m.incarnation) == wanted), None)
+
+
+def copy(volume: Volume, change: Change, progress: Progress) -> None:
+    if (new := find_incoming(volume, change)) is None:
+        raise _out_of_reach(volume, change)
+    try:
+        copy_fragments(volume, volume.backend_set.by_slot[change.slot], new, progress)
+    except BackendError as error:
+        raise NewPlaceFailed(str(error)) from None
+    # A place that has died just now must not take the slot from one that works.
+    if find_incoming(volume, change) is None:
+        raise _out_of_reach(volume, change)
+
+
+def rebuild(volume: Volume, change: Change, listed: ListedPlaces, progress: Progress) -> Rebuilt:
+    backend_set = volume.backend_set
+    backend_set.roster.probe()
+    new = backend_set.by_slot.get(change.slot)
+    if new is None or not new.online or new.read_only:
+        raise _out_of_reach(volume, change)
+    for old in _standbys(volume, change):
+        labelling.retire(backend_set, old)
+    _let_go(volume, change, listed, keep={each.url for each in _standbys(volume, change)})
+    if volume.writer is not None:
+        volume.writer.revive()
+        # Rebuilding needs no quorum, and may be what brings it back.
+        with contextlib.suppress(Refused):
+            volume.sync()
+    has_all_commits = _knows_all_commits(volume)
+    is_sound = rebuild_backend(volume, new, "full" if change.is_used else "signatures", progress)
+    return Rebuilt(has_all_commits, is_sound)
+
+
+def part_with_old(volume: Volume, change: Change, listed: ListedPlaces, done: Rebuilt) -> list[str]:
+    """Returns warnings. An old place stays in the volume file, and is read, while it may help."""
+    old = [each.url for each in _standbys(volume, change)]
+    warnings = ["other damage is left; see: strewfs verify"] * (not done.is_sound)
+    if done.has_all_commits and done.is_sound:
+        _let_go(volume, change, listed, keep=set())
+        return [f"{url} is no longer used and still holds its fragments; erase it" for url in old]
+    if not volume.head_status.may_lack_commits:
+        again = "keep it until `strewfs verify --level full` passes, then run this command again"
+        return warnings + [printable(f"{url} is only read from now on; {again}") for url in old]
+    if old:
+        raise StrewfsError(
+            f"{url_of(volume, change)} has taken the slot, but the newest commits are in doubt, "
+            f"and {old[0]} may hold their only copy. Keep it. Follow `strewfs status` until the "
+            "doubt is gone, then run this command again"
+        )
+    return [
+        *warnings,
+        "the old disk may hold commits that the new one could not be given; if it "
+        "comes back, name it beside the others with `strewfs attach`",
+    ]
+
+
+def _standbys(volume: Volume, change: Change) -> list[Member]:
+    return [each for each in volume.backend_set.standbys() if each.slot == change.slot]
+
+
+def _knows_all_commits(volume: Volume) -> bool:
+    """Asked once the slot has changed hands, after which none can reach the old place."""
+    if volume.writer is not None:
+        return True
+    if volume.head_status.may_lack_commits or volume.head_status.warnings:
+        return False
+    catch_up(volume)
+    position, listing = volume.catalog.position, Chain(volume.reader, volume.world)
+    route = next(listing.route(position), None)
+    if route is None or route.in_doubt or route.head_id != position.commit_id:
+        return False
+    return not listing.may_hide_a_commit(route.head_id)
+
+
+def _let_go(volume: Volume, change: Change, listed: ListedPlaces, keep: set[str]) -> None:
+    """Of the other places of the slot."""
+    roster, seat = volume.backend_set.roster, volume.configuration.seat(change.slot)
+
+    def is_of_slot(url: str) -> bool:
+        found = roster.identity_at(url)
+        if found and (found.volume, found.slot) == (roster.trust.volume, change.slot):
+            return True
+        return seat is not None and public_place(url) == seat.replaces
+
+    done = [each.url for each in roster.strangers if each.url not in keep and is_of_slot(each.url)]
+    listed.drop(done)
+    for url in done:
+        roster.forget(url)
+
+
+def _out_of_reach(volume: Volume, change: Change) -> StrewfsError:
+    return StrewfsError(
+        f"{url_of(volume, change)} was to take slot {change.slot}, and does not show its label. "
+        "Bring it back or name it with `strewfs attach`, and run this command again; or name "
+        f"another place for slot:{change.slot}"
+    )
