@@ -19,6 +19,7 @@ from dispersal.files.stored_copies import Verdict
 from verify.status.record import Cause
 
 _LOSS = ("durability", "rollback", "fence", "fork", "read")
+_STUCK = ("refusal", "healing", "way forward", "understated")
 # Commands import these only when they need them.
 _LATE_MODULES = ("fsmount.changing", "verify.status.health")
 
@@ -57,6 +58,10 @@ def _from_earlier_configuration(true, writer, transition, **options):
     wanted = transition(writer._backend_set.configuration)
     with writer.upkeep_lock:
         return true(writer, lambda present: wanted, **options)
+
+
+def _by_number_alone(true, holding, later):
+    return holding.configuration.number <= later.number
 
 
 def _raises_it(true, cache, error):
@@ -156,6 +161,15 @@ ALL = {
         "changes at once",
         ("change",),
         {"change-of-present-configuration": _from_earlier_configuration},
+    ),
+    "change-without-a-majority": Sabotage(
+        "failing changes", (*_LOSS, "change", "refusal"), {"majority-for-a-change": _gives(1)}
+    ),
+    "forget-an-unfinished-proposal": Sabotage(
+        "failing changes", (*_LOSS, *_STUCK), {"unfinished-proposal-first": _NOTHING}
+    ),
+    "merge-the-branches": Sabotage(
+        "mixed copies", (*_LOSS, "stranger"), {"branches-told-apart": _by_number_alone}
     ),
     "take-a-used-spare": Sabotage(
         "used spares", (*_LOSS, "margin", "forgery"), {"new-place-unused": _gives(True)}

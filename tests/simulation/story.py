@@ -9,7 +9,7 @@ from random import Random
 from tests.simulation.oracles.progress import Progress
 from tests.simulation.oracles.promises import Promises
 from tests.simulation.oracles.safety import Safety
-from tests.simulation.oracles.verdicts import Verdicts, Violation
+from tests.simulation.oracles.verdicts import TwoVolumes, Verdicts, Violation
 from tests.simulation.steps.cast import Cast
 from tests.simulation.world.disks import is_bucket
 from tests.simulation.world.site import Setting, open_site
@@ -24,7 +24,7 @@ _PAUSES_S = (0, 0, 0, 0.3, 1.5, 4)
 _RELEASED_SHARE = 0.1
 _RELEASED_KINDS = ("keyless", "none", "key", "perfect", "pool", "single-provider")
 # The oracles of these steps hold only while nothing else is begun.
-_ALONE = {"ruin and restore", "restore", "second copy", "practise"}
+_ALONE = {"ruin and restore", "restore", "second copy", "practise", "mix up"}
 
 
 class Failure(AssertionError):
@@ -112,6 +112,8 @@ class Story:
                 may_overlap = step.overlaps and step.kind not in _ALONE
                 self.step(step.number, step.kind, steps[step.kind], may_overlap)
             self._end() if self._plot.has_ending else self._await_all()
+        except TwoVolumes:
+            pass
         except Exception as error:
             if not isinstance(error, Violation):
                 error.known_fault = self._verdicts.explaining("traceback")

@@ -173,7 +173,9 @@ THEMES = {
     "second thoughts": Theme(
         {
             "remove": 2,
-            "keep": 3,
+            "keep": 2,
+            "cancel": 2,
+            "reshape": 1,
             "replace": 1,
             "replace again": 2,
             "interrupt": 3,
@@ -329,5 +331,23 @@ THEMES = {
         _steps("save, move disk, long idle, status, save, status at B"),
         bucket_shares=_DISKS,
         length=10,
+    ),
+    "mixed copies": Theme(
+        {"save": 3, "unmount": 2, "kill": 1, "practise": 1, "mix up": 2},
+        _steps("save, practise"),
+        bucket_shares=_DISKS,
+        length=7,
+    ),
+    "failing changes": Theme(
+        {"passphrase": 2, "reshape": 1, "unplug": 3, "plug": 3, "kill": 2, "save": 2, "unmount": 1},
+        _steps("save, passphrase &, unplug &, kill, save, plug"),
+        shapes=_KEYED + _shapes("none 1+2 on 3"),
+        overlaps=(0.8,),
+    ),
+    "carrying on": Theme(
+        {"save": 2, "idle": 2, "replace": 1, "remove": 1, "reshape": 1, "kill": 1, "interrupt": 2},
+        _steps("pour, replace &, interrupt, pause, pause, reshape &, kill, save, long idle"),
+        shapes=_POOLS,
+        overlaps=(0.7,),
     ),
 }

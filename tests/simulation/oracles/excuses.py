@@ -34,5 +34,7 @@ class Excuse(enum.Enum):
     ROT_UNSEEN = "running.md", "says nothing about rot that nobody has met yet"
     SKIPPED_UNREAD = "snapshots.md", "first or mount with `-o noskip` for the restore"
     ERASED_COMMIT = "architecture.md", "a host that has no state cannot know"
-    CHANGE_UNFINISHED = "running.md", "If one is interrupted, run it again."
+    CHANGE_UNFINISHED = "running.md", "If a command is interrupted, run it again."
+    SPLIT = "running.md", "Running `replace` in each while the other is away makes two volumes"
+    COPY_MIXED_IN = "running.md", "it refuses to open them together, and names both groups"
     NOT_ALL_WELL = "running.md", "Every backend answers, and no damage is known."

@@ -10,12 +10,6 @@ from dataclasses import dataclass
 
 
 class Hazard(enum.Enum):
-    # `replace` was at work beside another change, or wrote without a lease beside a writer.
-    REPLACE_RACES = enum.auto()
-    # An accident struck in the middle of `remove`.
-    REMOVAL_DISTURBED = enum.auto()
-    # The volume is refused as split, or a host has gone on with replaced backends alone.
-    SPLIT = enum.auto()
     # A process has found another store at a bucket's URL than it first met there.
     BUCKET_MOVED = enum.auto()
     # A liar was sent labels or fragments of two slots.
@@ -46,11 +40,6 @@ _LOSS = ("durability", "margin", "rollback", "fork", "can_lose", "stale", "fence
 _STUCK = ("refusal", "healing", "way forward", "unfinished")
 
 ALL = {
-    "split-volume": KnownFault(Hazard.SPLIT, _LOSS, "two replacements"),
-    "replace-races": KnownFault(
-        Hazard.REPLACE_RACES, (*_LOSS, *_STUCK, "traceback"), "racing replacements"
-    ),
-    "removed-too-early": KnownFault(Hazard.REMOVAL_DISTURBED, ("margin",), "disturbed removal"),
     "moved-bucket-written-to": KnownFault(
         Hazard.BUCKET_MOVED, (*_LOSS, *_STUCK, "stranger", "read", "alarm"), "moving buckets"
     ),

@@ -14,9 +14,11 @@ from dispersal.assembly.opening import open_backends, open_volume
 from dispersal.base.envelope import Malformed
 from dispersal.base.keys import WrongPassphrase
 from dispersal.base.layout import Layout
+from dispersal.configuring.branches import Split
 from dispersal.fragments import fragment
 from dispersal.members.label import parse_label
 from dispersal.members.marks import LEASE_PREFIX, claim_name
+from dispersal.members.seating import Standing
 from tests.simulation.oracles.model import State, state_of
 from tests.simulation.world.disks import Rack, Rotten, Spoilt
 from tests.simulation.world.volumes import lone_world, stateless
@@ -100,6 +102,23 @@ class Onlooker:
                 return _census_of(volume, disks, contents)
         except StrewfsError:
             return None
+
+    def sees_branches(self, contents):
+        file, world, _ = self._lay_out(contents)
+        try:
+            roster = open_backends(file, stateless(), world).roster
+        except StrewfsError as error:
+            return isinstance(error, Split)
+        return Standing.APART in map(roster.standing_at, file.backends)
+
+    def writer_term(self, disks):
+        """The last that all of `disks` have a label of."""
+        terms = []
+        for disk in disks:
+            with contextlib.suppress(Malformed, ValueError):
+                name = max(name for name in disk.objects if name.startswith(LABEL_PREFIX))
+                terms.append(parse_label(disk.objects[name]).configuration.writer_term)
+        return min(terms, default=0)
 
     def opens_with(self, passphrase, contents):
         file, world, _ = self._lay_out(contents)

@@ -350,7 +350,8 @@ class Progress:
         """By another writer: one that runs, or one that this host cannot know to have ended."""
         caching_s = CACHE_S * any(disk.listing_cache_s for disk in self._rack.disks)
         for other in self._site.processes:
-            if other is process or not (other.wants_to_write and other.wire.changed):
+            is_holder = other.wants_to_write or other.takes_the_lease
+            if other is process or not (is_holder and other.wire.changed):
                 continue
             is_trouble = any(not self._rack.is_sound(d, other.started_s) for d in self._rack.disks)
             is_trouble = is_trouble or any(d.was_tight(other.started_s) for d in self._rack.disks)

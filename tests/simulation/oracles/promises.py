@@ -21,14 +21,8 @@ class Attempt:
     # Of a change of members, code or passphrase: the request's type, and the moment before it.
     kind: str = ""
     began: "Moment | None" = None
-    # Of a replacement: what is at the new place.
-    new_disk: object = None
-    # And whether its host's file led only to disks that had been replaced or had died.
-    knows_no_member: bool = False
-
-    @property
-    def has_filled_a_disk(self):
-        return self.new_disk is not None and bool(self.new_disk.received)
+    # Of a replacement: its host could not count on a majority of the members that it knew of.
+    lacked_a_majority: bool = False
 
 
 class Setting:
@@ -94,6 +88,8 @@ class Promises:
         self.liars = []
         # Disks that must stay as they are, with their objects.
         self.untouchable = {}
+        # A disk of a copy that has gone its own way is named among the volume's.
+        self.mixed_in = False
         # Disks that `replace` calls no longer used: when it began, and what they had been sent.
         self.retired = {}
         self.onlooker = Onlooker(site, self.passphrase)

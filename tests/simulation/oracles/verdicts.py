@@ -4,8 +4,9 @@ import itertools
 from collections import Counter
 
 from tests.simulation.oracles import known_faults
+from tests.simulation.oracles.excuses import Excuse
 from tests.simulation.oracles.known_faults import Hazard
-from tests.simulation.oracles.onlooker import has_had_two_slots
+from tests.simulation.oracles.onlooker import contents_of, has_had_two_slots
 
 
 class Violation(AssertionError):
@@ -14,6 +15,10 @@ class Violation(AssertionError):
         self.oracle = oracle
         # The name of the known fault that explains it.
         self.known_fault = known_fault
+
+
+class TwoVolumes(Exception):
+    """Ends a story without a failure, since the model follows only one history."""
 
 
 class Verdicts:
@@ -33,7 +38,11 @@ class Verdicts:
 
         `hazards` are those that bear on this violation alone.
         """
-        hazards += (Hazard.SPLIT,) * ("has been split" in text)
+        if "has been split" in text and self._promises.mixed_in:
+            return self.unless(Excuse.COPY_MIXED_IN, oracle, text)
+        if self._is_split_and_seen():
+            self.unless(Excuse.SPLIT, oracle, text)
+            raise TwoVolumes
         name = self.explaining(oracle, *hazards)
         violation = Violation(oracle, text, name)
         if name is not None:
@@ -56,43 +65,19 @@ class Verdicts:
         return name
 
     def _lasting_hazards(self):
-        site, changes = self._site, self._promises.changes
-        writers = [each for each in site.processes if each.wants_to_write]
-        leaseless = [each for each in site.processes if each.is_replacing and each.wire.changed]
-        races = [*itertools.product(leaseless, writers)]
-        at_once = filter(_overlap, itertools.combinations(changes, 2))
-        races += [pair for pair in at_once if any(each.has_filled_a_disk for each in pair)]
+        site = self._site
         found = {
             Hazard.BUCKET_MOVED: any(each.wire.has_strayed for each in site.processes),
-            Hazard.REMOVAL_DISTURBED: any(
-                each.kind == "RemoveBackend" and each.started_s <= at_s <= each.ended_s
-                for each in changes
-                for at_s in site.strikes_s
-            ),
-            Hazard.SPLIT: any(each.has_filled_a_disk and each.knows_no_member for each in changes)
-            or (len(site.stored.contents) == 1 and self._has_opened_untold_disk()),
             Hazard.BORROWED_SLOT: any(map(has_had_two_slots, self._promises.liars)),
             Hazard.LIE_STORED: any(
                 not liar.wrong_answers.isdisjoint(disk.objects.items())
                 for liar, disk in itertools.product(self._promises.liars, site.rack.disks)
             ),
-            Hazard.REPLACE_RACES: any(map(_overlap, races)),
         }
         return self.hazards | {hazard for hazard, is_there in found.items() if is_there}
 
-    def _has_opened_untold_disk(self):
-        """One that was in trouble when it was replaced, or since, and knows of no successor."""
-        members = self._promises.members()
-        done = [change for change in self._promises.changes if change.has_filled_a_disk]
-        return any(
-            process.started_s > change.started_s
-            and process.urls.keys() == {disk.place}
-            and not self._site.rack.is_sound(disk, change.started_s)
-            for change, process in itertools.product(done, self._site.processes)
-            for disk in self._site.rack.disks
-            if disk not in members
-        )
-
-
-def _overlap(pair):
-    return max(each.started_s for each in pair) < min(each.ended_s for each in pair)
+    def _is_split_and_seen(self):
+        """After a replacement that went ahead without a majority. It may not go unseen."""
+        promises, disks = self._promises, self._site.rack.disks
+        is_forced = any(each.lacked_a_majority for each in promises.changes)
+        return is_forced and promises.onlooker.sees_branches(contents_of(disks))

@@ -76,6 +76,17 @@ class Changes:
         if last := self._last_replace:
             self.finish_replacing(host, last.old, last.url)
 
+    def cancel(self, host):
+        """All that is under way, or what one backend is in."""
+        url = self._site.random.choice([None, None, self._site.random.choice(host.file.backends)])
+        # It may bring any earlier code back.
+        code, now_s = self._promises.code, self._site.now_s
+        attempts = [Attempt(value, now_s) for value in set(code.ever)]
+        code.attempts += attempts
+        self._request(host, requests.Cancel(url, self._rate()), is_right=False)
+        for attempt in attempts:
+            attempt.ended_s = self._site.now_s
+
     def keep(self, host):
         """A disk that is being removed is added again."""
         if (census := self._census()) and (leaving := list(filter(None, census.leaving))):
@@ -140,17 +151,28 @@ class Changes:
                 value, self._site.now_s, kind=type(request).__name__, began=self._promises.moment()
             ),
         )
-        if isinstance(request, requests.ReplaceBackend):
-            attempt.new_disk, self._last_replace = self._rack.places.get(request.url), request
-            listed = set(map(self._rack.places.get, host.file.backends))
-            attempt.knows_no_member = listed.isdisjoint(promises.members())
+        if is_replacing := isinstance(request, requests.ReplaceBackend):
+            self._last_replace, listed = request, host.file.backends
+            attempt.lacked_a_majority = self._lacks_a_majority(listed, attempt)
         promises.changes.append(attempt)
         if setting is not None:
             setting.attempts.append(attempt)
         judge = self._progress.refused_change if is_right else may_fail
         outcome = self._commands.request(host, request, judge)
+        if is_replacing:
+            attempt.lacked_a_majority |= self._lacks_a_majority(listed, attempt)
         self._ended(attempt, outcome)
         return outcome
+
+    def _lacks_a_majority(self, urls, attempt):
+        census, since_s = attempt.began.census, attempt.started_s
+        sound = [
+            disk
+            for disk in (census.members if census else ())
+            if self._rack.is_sound(disk, since_s) and disk.place in urls
+            if not (disk.was_tight(since_s) or disk.was_slow(since_s))
+        ]
+        return census is None or 2 * len(sound) <= len(census.holders)
 
     def _ended(self, attempt, outcome):
         attempt.ended_s, attempt.has_succeeded = self._site.now_s, outcome is not None

@@ -41,7 +41,8 @@ class Commands:
             write = requests.needs_lease(request)
             self._mounts.outwait_the_dead(host)
             process = processes.start(host, write=write)
-            process.is_replacing = not write
+            # A replacement takes the lease at each of its steps.
+            process.takes_the_lease = True
             outcome = processes.run(process, partial(_perform, request, process), judge)
         if outcome is FAILED:
             return None

@@ -22,6 +22,8 @@ class Twins:
         self._mounts = mounts
         self._programs = programs
         self._changes = changes
+        # Of the last copy that was practised on: by original, its disk.
+        self._practised = {}
 
     def second_copy(self):
         """A disk's clone takes another's place for a while. The original must stay in use."""
@@ -59,9 +61,10 @@ class Twins:
         """All disks are copied elsewhere, and commands name the copy. Its disks become spares."""
         site, processes = self._site, self._processes
         host = site.random.choice([each.process.host for each in self._mounts.all()] or site.hosts)
-        if not (copies := [self._copy_of(disk) for disk in self._rack.plugged()]):
+        originals = {disk: self._copy_of(disk) for disk in self._rack.plugged()}
+        if not (copies := list(originals.values())):
             return
-        path = site.directory / "copy.toml"
+        path, term = site.directory / "copy.toml", self._promises.onlooker.writer_term(copies)
         file = replace(host.file, backends=tuple(copy.place for copy in copies), path=path)
         volume_file.save(path, file, replace=True)
         site.note(f"{host}: commands on a copy")
@@ -86,7 +89,32 @@ class Twins:
                 self._verdicts.violation("stranger", f"a command on a copy has changed {changed}")
         site.sleep(10)
         self._promises.untouchable |= contents_of(copies)
+        self._practised = originals if self._promises.onlooker.writer_term(copies) > term else {}
         self._changes.spares += copies * self._changes.takes_used_spares
+
+    def mix_up(self):
+        """A disk of the practice copy is put in its original's place for a while."""
+        site, rack, promises = self._site, self._rack, self._promises
+        members = promises.members()
+        is_calm = all(rack.is_sound(d, site.now_s) and not d.was_slow(site.now_s) for d in members)
+        is_known = all(disk.place in host.file.backends for disk in members for host in site.hosts)
+        found = [each for each in members if self._practised.get(each) in promises.untouchable]
+        if not (found and is_calm and is_known and len(members) > 1):
+            return
+        original = site.random.choice(found)
+        twin = self._copy_of(self._practised[original])
+        promises.untouchable[twin], promises.mixed_in = dict(twin.objects), True
+        for mount in self._mounts.all():
+            self._mounts.unmount(mount)
+        rack.unplug(original)
+        rack.places[original.place] = twin
+        site.strike(f"{twin} takes the place of {original}")
+        if (mount := self._mounts.mount(site.hosts[0])) and mount.process.is_writer:
+            self._programs.run(mount, self._programs.save)
+            site.sleep(20)
+        rack.plug(original)
+        promises.mixed_in = False
+        site.strike(f"{original} is back")
 
     def _copy_of(self, disk, place=None):
         copy = self._rack.make_disk(f"a copy of {disk}", disk.objects)

@@ -75,7 +75,7 @@ class Process(Owner):
         self.volume = None
         # Of a writer: what it should hold, its term, and when it got that.
         self.model, self.term, self.opened_s = None, 0, math.inf
-        self.is_mount = self.is_replacing = self.is_ending = False
+        self.is_mount = self.takes_the_lease = self.is_ending = False
         # Of a mount: its `-o sleep`, and when each change since the last snapshot began and ended.
         self.sleep_s, self.changes_s = 0, []
         # Called when it ends.
