@@ -24,6 +24,10 @@ _NAMES_LOOKED_AT = 100
 _PROBE_DEADLINE_S = 15.0
 
 
+class Unusable(StrewfsError):
+    """The place cannot be reached, or written to."""
+
+
 @dataclass(frozen=True, slots=True)
 class Found:
     warnings: list[str]
@@ -38,7 +42,7 @@ def prepare(backend_set: BackendSet, url: str, leaving: Member | None) -> Found:
     with contextlib.closing(Member(url, world.open_backend(url), world)) as place:
         answers = backend_set.ask([place], _prepare_and_look, 1)
         for error in answers.errors.values():
-            raise StrewfsError(f"cannot use {url}: {error}")
+            raise Unusable(f"cannot use {url}: {error}")
         found = answers.results[place]
         if found.identity is not None and found.identity.volume != backend_set.volume:
             raise StrewfsError(f"{url} holds data of another volume; name an empty place")

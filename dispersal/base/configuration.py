@@ -68,7 +68,7 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.kind if self.slot < 0 else self.slot
 
 
-class Configuration(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
+class Configuration(msgspec.Struct, frozen=True, omit_defaults=True, dict=True, cache_hash=True):
     volume: bytes
     number: Number = msgspec.field(name="generation")
     layout: Layout
@@ -136,10 +136,10 @@ class Configuration(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
     def quorum(self) -> int:
         return commit_quorum(self.commit_layout, len(self.seats))
 
-    @property
-    def holders(self) -> set[tuple[int, int]]:
+    @cached_property
+    def holders(self) -> frozenset[tuple[int, int]]:
         """The slot and incarnation of each member."""
-        return {(seat.slot, seat.incarnation) for seat in self.seats}
+        return frozenset((seat.slot, seat.incarnation) for seat in self.seats)
 
     def seat(self, slot: int) -> Seat | None:
         return next((seat for seat in self.seats if seat.slot == slot), None)

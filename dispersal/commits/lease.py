@@ -60,6 +60,9 @@ class Claim(msgspec.Struct, frozen=True):
     caching_hazard: str = ""
 
 
+_UNREADABLE = Claim(Process("unknown", "", "", "", 0, ""), 0, b"")
+
+
 def parse_claim(data: bytes) -> Claim:
     try:
         return msgspec.json.decode(envelope.unwrap(_MAGIC, data), type=Claim)
@@ -117,7 +120,8 @@ def _holder_of(
         max((mark.expires_s or 0 for mark in each if mark.term == term), default=0)
         for each in marks.values()
     )
-    for claim in _claimants(backend_set, marks, term):
+    # Behind a cache, nothing else would stop a holder whose claims have all rotted.
+    for claim in _claimants(backend_set, marks, term) or [_UNREADABLE] * bool(hazard):
         expires_s = max(claim.expires_s, renewed_s) + CACHE_S * bool(hazard or claim.caching_hazard)
         if expires_s > world.now_ns() // 10**9 and not world.has_ended(claim.holder):
             return msgspec.structs.replace(claim, expires_s=expires_s)
@@ -197,17 +201,17 @@ class Lease:
     def confirm(self, backend: Backend) -> None:
         """Called after a commit's put: raises unless that put came before any later claim."""
         marks = list_marks(backend)
-        self._require_current(marks)
+        self.require_current(marks)
         if not any(mark.term == self.term for mark in marks):
             raise Unreachable("has lost our lease (was it restored from an old copy?)")
 
     def secure(self, backend: Backend) -> list[str]:
         """Claims the backend if need be. Returns the names that it lists after that."""
         names, claim = list_names(backend), claim_name(self.term)
-        self._require_current(marks_among(names))
+        self.require_current(marks_among(names))
         if claim not in names:
             backend.put(claim, [self._claim])
-            self._require_current(marks_among(names := list_names(backend)))
+            self.require_current(marks_among(names := list_names(backend)))
         return names
 
     @property
@@ -237,7 +241,7 @@ class Lease:
         """The claim stays, since it still has to stop an earlier writer that wakes up."""
         self._publish(self._backend_set.writable(), RELEASED, acknowledged)
 
-    def _require_current(self, marks: list[Mark]) -> None:
+    def require_current(self, marks: list[Mark]) -> None:
         if any(mark.term > self.term for mark in marks):
             raise Superseded("another writer has taken over")
         if any(mark.term == self.term and mark.tag not in ("", self._tag) for mark in marks):

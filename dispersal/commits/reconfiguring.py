@@ -94,6 +94,17 @@ class Reconfigurer:
 
     def _settle(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
         backend_set, roster, wanted = self._backend_set, self._backend_set.roster, attempt.voters
+
+        def conclude(backend: Backend) -> Proposal | None:
+            names = marks.list_names(backend)
+            self._lease.require_current(marks.marks_among(names))
+            for name, number in marks.proposals_among(names).items():
+                # A store that keeps everything can still hold a label.
+                with contextlib.suppress(BackendError):
+                    if number <= wanted.number:
+                        backend.delete(name)
+            return None
+
         staying = [m for m in self._voters() if (m.slot, m.incarnation) in wanted.holders]
         coming = [m for m in roster.incoming() if (m.slot, m.incarnation) in wanted.holders]
         roster.settling, errors = wanted, dict[Member, BackendError]()
@@ -103,8 +114,8 @@ class Reconfigurer:
         with self._lock:
             roster.adopt(wanted)
         settled = [member for member in staying + coming if member not in errors]
-        backend_set.ask(settled, partial(_drop_proposals, wanted.number), len(settled), urgent=True)
-        return Answers(dict.fromkeys(settled), errors)
+        answers = backend_set.ask(settled, conclude, len(settled) // 2 + 1, urgent=True)
+        return Answers(answers.results, errors | answers.errors)
 
     def _voters(self) -> list[Member]:
         return [m for m in self._backend_set.online() if not (m.read_only or m.lagging)]
@@ -118,9 +129,3 @@ class Reconfigurer:
             if key and signing.is_signed(key.public, "proposal", blake3(body).digest(), signature):
                 return msgspec.json.decode(body, type=Proposal)
         return None
-
-
-def _drop_proposals(settled_number: int, backend: Backend) -> None:
-    for name, number in marks.proposals_among(marks.list_names(backend)).items():
-        if number <= settled_number:
-            backend.delete(name)

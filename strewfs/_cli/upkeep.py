@@ -34,7 +34,7 @@ def add(name: str, new: str, key_file: str | None) -> None:
 def remove(name: str, old: str, rate: int | None, key_file: str | None) -> None:
     """Move all data off a backend, then erase it.
 
-    At least k+m backends must be left. If interrupted, run it again.
+    At least k+m backends must be left. If interrupted, run it again, or `cancel` it.
     """
     from fsmount import requests
     from strewfs._cli import access
@@ -52,7 +52,7 @@ def replace(name: str, old: str, new: str, rate: int | None, key_file: str | Non
     """Rebuild a backend onto an empty place.
 
     OLD is as `status` shows it, or slot:N. NEW may be the same path, with a new disk mounted
-    there. If interrupted, run it again.
+    there. If interrupted, run it again, or `cancel` it.
     """
     from fsmount import requests
     from strewfs._cli import access
@@ -71,7 +71,7 @@ def reshape(
 ) -> None:
     """Code all data anew with another k or m.
 
-    If interrupted, run it again.
+    If interrupted, run it again, or `cancel` it.
     """
     from fsmount import requests
     from strewfs._cli import access
@@ -88,7 +88,7 @@ def reshape(
 def rebalance(name: str, rate: int | None, key_file: str | None) -> None:
     """Even out a pool, as after `backend add`.
 
-    Stripes move until each backend is about equally full. If interrupted, run it again.
+    Stripes move until each backend is about equally full. If interrupted, run it again, or `cancel` it.
     """
     from fsmount import requests
     from strewfs._cli import access

@@ -183,7 +183,14 @@ class Commands:
                 f"{holder.url} is the only backend, so its successor can be filled from nowhere "
                 f"else, and it cannot be read: {holder.fault}. Nothing was changed; bring it back"
             )
-        found = new_place.prepare(volume.backend_set, url, holder)
+        try:
+            found = new_place.prepare(volume.backend_set, url, holder)
+        except new_place.Unusable as error:
+            if not volume.configuration.change_of(seat.slot):
+                raise
+            raise StrewfsError(
+                f"{error}. Name another place, or give the replacement up with `strewfs cancel`"
+            ) from None
         new_place.require_room(volume, url, seat.slot)
         driver.warnings += found.warnings
         begin = partial(

@@ -10,6 +10,7 @@ from dispersal.base.text import printable
 from verify.status.record import Action, Advice, BackendState, BackendStatus, Cause, State, Status
 
 _CHANGING_JOBS = ("rebuild", "remove", "reshape", "rebalance", "add", "cancel")
+_OUT_OF_USE = (BackendState.OFFLINE, BackendState.READ_ONLY)
 _MENDED_BY = (
     (Cause.REPLACED, Action.ATTACH),
     (Cause.UNLISTED, Action.ATTACH),
@@ -21,6 +22,9 @@ def advise(status: Status) -> Advice:
     troubled = [each for each in status.backends if each.state is not BackendState.ONLINE]
     is_short = status.in_doubt or status.state in (State.LOST, State.UNKNOWN)
     caused, unfinished = status.backends if is_short else troubled, status.unfinished
+    if unfinished and any(b.url == unfinished.new_url for b in troubled if b.state in _OUT_OF_USE):
+        # It has the slot by now, and is no better off than the one that it replaced.
+        unfinished = None
     if denied := next((each for each in caused if each.cause is Cause.DENIED), None):
         return _about(Action.FIX_ACCESS, denied)
     if status.state is State.UNKNOWN:

@@ -216,5 +216,7 @@ def _resuming(volume: Volume, change: Change) -> Advice:
     url, seat = printable(url_of(volume, change)), volume.configuration.seat(change.slot)
     if change.kind != "replace" or not (holder and seat):
         return Advice(action, change.slot, url)
+    if change.stage == "rebuilding":
+        url = printable(holder.url)
     old = holder.url if change.stage == "copying" else native_path(seat.replaces)
     return Advice(action, change.slot, printable(old), url)

@@ -211,9 +211,9 @@ class Operator:
             self._changes.add(host)
 
     def _after_failed_replace(self, host, advice):
-        """As its refusal says: a larger place, or a repair where a stripe cannot be rebuilt."""
+        """As its refusal says: another place, or a repair where a stripe cannot be rebuilt."""
         disk = self._rack.places.get(advice.new_url)
-        if disk is not None and disk.was_tight(self._site.now_s):
+        if disk is None or disk.was_tight(self._site.now_s):
             self._changes.replace(host, advice.url, f"slot:{advice.slot}")
         else:
             self._repair_or_give_up(host)
