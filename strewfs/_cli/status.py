@@ -43,6 +43,8 @@ def status(name: str, as_json: bool, check: bool, key_file: str | None) -> None:
     command = command_for(advice, found, name)
     if as_json:
         report = msgspec.to_builtins(found) | {"advice": advice.action, "next": command}
+        for shown, change in zip(report["changes"], found.changes, strict=True):
+            shown["command"] = command_for(change, found, name)
         if found.unfinished:
             report["unfinished"]["command"] = command_for(found.unfinished, found, name)
         output.print_json(report)

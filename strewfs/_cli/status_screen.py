@@ -43,12 +43,12 @@ def _sections(status: Status, name: str) -> Iterator[tuple[str, Iterable[str]]]:
         yield "Scrubber", [_coverage(outlook, status.mounted)]
         yield "Monthly", map(_month, outlook["budgets"])
     yield "Running", map(_job, status.jobs)
-    if status.unfinished and not is_changing(status):
-        change = status.unfinished.action.removeprefix("resume-")
-        yield (
-            "Unfinished",
-            [f"a {change}; to resume it:", command_for(status.unfinished, status, name)],
-        )
+    # A mount of an earlier release names only one.
+    changes = status.changes or filter(None, [status.unfinished])
+    for change in () if is_changing(status) else changes:
+        kind = change.action.removeprefix("resume-")
+        title = f"{'an' if kind == 'add' else 'a'} {kind}; to resume it:"
+        yield "Unfinished", [title, command_for(change, status, name)]
     slow = " (the C kernel is not built, so coding is far slower)" * (status.kernel == "zfec+numpy")
     yield "Kernel", [status.kernel + slow]
     for warning in status.warnings:

@@ -88,7 +88,8 @@ def reshape(
 def rebalance(name: str, rate: int | None, key_file: str | None) -> None:
     """Even out a pool, as after `backend add`.
 
-    Stripes move until each backend is about equally full. If interrupted, run it again, or `cancel` it.
+    Stripes move until each backend is about equally full. If interrupted, run it again, or
+    `cancel` it.
     """
     from fsmount import requests
     from strewfs._cli import access

@@ -22,7 +22,7 @@ from dispersal.configuring.branches import Holding, Split
 
 # The two hosts have the terms 1 and 2, whichever begins first.
 _THIRD_TERM = 3
-_ABOUT_A_SLOT = ("remove", "replace")
+_ABOUT_A_SLOT = ("remove", "replace", "refill")
 
 
 class Disk(NamedTuple):
@@ -52,6 +52,7 @@ _TRANSITIONS = {
     "add": lambda present, disk: transitions.begin_addition(present, str(disk)),
     "remove": lambda present, seat: transitions.begin_removal(present, seat, None),
     "replace": lambda c, seat, disk: transitions.begin_replacement(c, seat, str(disk), False, None),
+    "refill": lambda present, seat: transitions.begin_rebuilding(present, seat, None),
     "reshape": lambda present, k, m: transitions.begin_reshape(present, k, m, None),
     "passphrase": lambda c, word: msgspec.structs.replace(c, wrapped_key=_key(word)),
 }
@@ -179,7 +180,7 @@ class Explorer:
         if name == "cancel" and not (arguments := arguments or present.changes[:1]):
             return None
         step = Step(name, (term,) if name == "open" else tuple(arguments))
-        is_forced = name in ("replace", "look")
+        is_forced = name in ("replace", "refill", "look")
         return Attempt(present, step, term, bytes([term]), is_forced, base=int(name == "open"))
 
     def _send(self, disks, attempt, reached):
@@ -187,11 +188,10 @@ class Explorer:
         for at in reached:
             disk, number = disks[at], attempt.voters.number
             is_ours = self._leads_to(disk.label, attempt.voters)
-            if attempt.phase is Phase.SETTLE:
-                if is_ours:
-                    label = replace(disk.label, configuration=attempt.voters)
-                    later = (p for p in disk.proposals if p.configuration.number > number)
-                    disks[at] = Disk(label, disk.term, frozenset(later))
+            if attempt.phase is Phase.SETTLE and is_ours:
+                label = replace(disk.label, configuration=attempt.voters)
+                later = (p for p in disk.proposals if p.configuration.number > number)
+                disks[at] = Disk(label, disk.term, frozenset(later))
             if attempt.phase is Phase.PROPOSE:
                 proposal = Proposal(attempt.term, attempt.wanted)
                 disks[at] = disk = disk._replace(proposals=disk.proposals | {proposal})

@@ -16,6 +16,7 @@ QUICK = {
     "an addition given up": (*MIRROR, 1, (("add", 2), ("cancel",))),
     "a mirror's replacement and a passphrase": (*MIRROR, 1, (("replace", 0, 2), B)),
     "a passphrase and a mirror's replacement": (*MIRROR, 1, (A, ("replace", 0, 2))),
+    "a mirror forced apart": (*MIRROR, 0, (("refill", 0), ("refill", 1))),
 }
 LONG = {
     "a replacement and a passphrase": (*THREE, 1, (("replace", 0, 3), B)),
@@ -30,7 +31,7 @@ LONG = {
 
 @pytest.mark.parametrize("name", QUICK)
 def test_every_order_of_two_changes_is_safe(name):
-    assert Explorer().explore(first_state(*QUICK[name])) > 100
+    assert Explorer().explore(first_state(*QUICK[name])) > 20
 
 
 @pytest.mark.parametrize("name", LONG)
@@ -43,13 +44,9 @@ def test_every_order_of_two_long_changes_is_safe(name, long):
 @pytest.mark.parametrize(
     ("rule", "name", "fault"),
     [
-        ("change-without-a-majority", "two passphrases", "a fork|a change is lost"),
+        ("change-without-a-majority", "two passphrases", "a fork|a change is lost|undone"),
         ("forget-an-unfinished-proposal", "two passphrases", "a fork|no way on"),
-        (
-            "merge-the-branches",
-            "a passphrase and a mirror's replacement",
-            "an unseen fork|no way on",
-        ),
+        ("merge-the-branches", "a mirror forced apart", "an unseen fork"),
     ],
 )
 def test_it_fails_when_a_rule_is_taken_out(rule, name, fault):

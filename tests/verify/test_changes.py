@@ -1,0 +1,178 @@
+"""Changes that are interrupted, carried on by a mount, given up, or that meet one another."""
+
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+from backends.protocol import StrewfsError
+from dispersal.assembly import change_locks
+from dispersal.base import keys
+from dispersal.base.layout import Layout
+from dispersal.base.progress import Cancelled, no_progress
+from dispersal.base.world import Threads
+from fsmount import changing, requests
+from tests.support.volumes import PASSPHRASE
+from tests.verify.harm import assert_readable, check, filled
+from verify.changes.commands import Commands
+
+NEW = "memory://new"
+KINDS = ("replace", "add", "remove", "reshape", "rebalance")
+REQUESTS = {
+    "replace": requests.ReplaceBackend("memory://0", NEW),
+    "remove": requests.RemoveBackend("memory://0"),
+    "reshape": requests.Reshape(2, 2),
+}
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.fixture
+def pool(monkeypatch):
+    """2+1 on four backends."""
+    monkeypatch.setattr(change_locks, "_PATIENCE_S", 0)
+    cluster = filled(Layout("keyless", 2, 1), 4)
+    monkeypatch.setattr(changing, "ListedPlaces", lambda path, volume: cluster.listed)
+    return cluster
+
+
+def interrupt(task, done, total):
+    if task in ("copying", "moving data", "waiting for followers"):
+        raise Cancelled
+
+
+def leave_unfinished(volume, kind):
+    with pytest.raises(Cancelled):
+        changing.perform(REQUESTS[kind], volume, None, interrupt)
+    assert [change.kind for change in volume.configuration.changes] == [kind]
+
+
+def made_of(volume):
+    return volume.backend_set.urls, volume.configuration.layout.m
+
+
+@pytest.mark.parametrize(
+    ("kind", "names", "m"),
+    [("replace", "new 1 2 3", 1), ("remove", "1 2 3", 1), ("reshape", "0 1 2 3", 2)],
+)
+def test_a_later_mount_finishes_what_was_interrupted(pool, kind, names, m):
+    with pool.open(write=True) as volume:
+        leave_unfinished(volume, kind)
+    with pool.open(write=True) as volume:
+        changing.Finisher(volume, None, KINDS).step(no_progress)
+        assert not volume.configuration.changes
+        assert made_of(volume) == ([f"memory://{name}" for name in names.split()], m)
+        assert sorted(pool.file.backends) == sorted(volume.backend_set.urls)
+    assert check(pool).exit_code == 0
+
+
+@pytest.mark.parametrize("kind", ["replace", "remove", "reshape"])
+def test_what_is_given_up_leaves_the_volume_as_it_was(pool, kind):
+    with pool.open(write=True) as volume:
+        before = made_of(volume)
+        leave_unfinished(volume, kind)
+        assert "Gave up" in changing.perform(requests.Cancel(), volume, None, no_progress).text
+        assert not volume.configuration.changes and made_of(volume) == before
+    assert list(pool.file.backends) == before[0] and not pool.place(NEW).objects
+    assert check(pool).exit_code == 0
+
+
+def test_a_second_command_waits_is_refused_or_goes_ahead_by_what_it_is(pool):
+    pool.world = replace(pool.world, runner=Threads)
+    is_moving, may_go_on, has_waited = (threading.Event() for _ in range(3))
+
+    def hold(task, done, total):
+        if task == "moving data":
+            is_moving.set()
+            assert may_go_on.wait(30)
+
+    with pool.open(write=True) as volume, ThreadPoolExecutor(2) as others:
+        first = others.submit(Commands(volume, pool.listed, hold).reshape, 2, 2)
+        assert is_moving.wait(30)
+        again = others.submit(
+            Commands(volume, pool.listed, lambda *_: has_waited.set()).reshape, 2, 2
+        )
+        with pytest.raises(StrewfsError, match=r"at work on the reshape to 2\+2"):
+            Commands(volume, pool.listed).reshape(3, 1)
+        pool.backends[1].offline = True
+        Commands(volume, pool.listed).replace("memory://1", NEW)
+        Commands(volume, pool.listed).add("memory://4")
+        assert has_waited.wait(30) and not (first.done() or again.done())
+        may_go_on.set()
+        first.result(), again.result()
+        assert not volume.configuration.changes
+    assert check(pool).exit_code == 0
+
+
+def test_a_command_in_another_process_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(change_locks, "_PATIENCE_S", 0)
+    cluster, refusals = filled(Layout("keyless", 2, 1), state=tmp_path), []
+
+    def try_another(task, done, total):
+        with cluster.open() as other, pytest.raises(StrewfsError) as refusal:
+            Commands(other, cluster.listed).replace("slot:0", "memory://other")
+        refusals.append(str(refusal.value))
+
+    with cluster.open() as volume:
+        Commands(volume, cluster.listed, try_another).replace("slot:0", NEW)
+    assert refusals and all(f"slot 0 with {NEW}" in each for each in refusals)
+
+
+def test_a_mount_forces_no_step(pool):
+    with pool.open(write=True) as volume:
+        leave_unfinished(volume, "replace")
+        pool.backends[2].offline = pool.backends[3].offline = True
+        with pytest.raises(StrewfsError, match="needs 3 of the 4"):
+            changing.Finisher(volume, None, KINDS).step(no_progress)
+        assert volume.configuration.seat(0).incarnation == 0
+        pool.backends[2].offline = pool.backends[3].offline = False
+
+
+def test_an_old_disk_vouches_for_its_slot_until_its_successor_can():
+    cluster = filled(Layout("keyless", 1, 2))
+
+    def stop_rebuilding(task, done, total):
+        if task == "checking":
+            raise Cancelled
+
+    with cluster.open() as volume, pytest.raises(Cancelled):
+        Commands(volume, cluster.listed, stop_rebuilding).replace("slot:0", NEW)
+    cluster.backends[1].offline = True
+    with cluster.open(write=True) as volume:
+        assert volume.writer is not None
+    assert_readable(cluster)
+
+
+def test_wherever_a_passphrase_change_is_killed_the_one_that_then_opens_it_stays(monkeypatch):
+    monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)
+    for puts in itertools.count():
+        cluster = filled(Layout("key", 2, 1))
+        volume, left = cluster.open(write=True), itertools.repeat(True, puts)
+        with monkeypatch.context() as patch:
+            for backend in cluster.backends:
+                patch.setattr(backend, "put", _dying(backend.put, left))
+            try:
+                Commands(volume, None).change_passphrase(b"new")
+                return
+            except Killed:
+                volume.abandon()
+        for phrase in (b"new", PASSPHRASE):
+            try:
+                cluster.open(write=True, take_over=True, passphrase=lambda p=phrase: p).close()
+                break
+            except keys.WrongPassphrase:
+                pass
+        cluster.open(write=True, passphrase=lambda p=phrase: p).close()
+
+
+def _dying(put, left):
+    def counted(*arguments, **options):
+        if not next(left, False):
+            raise Killed
+        put(*arguments, **options)
+
+    return counted
