@@ -10,6 +10,7 @@ from backends.protocol import Backend, BackendError, Unreadable
 from dispersal.base import envelope, signing
 from dispersal.base.configuration import Configuration
 from dispersal.base.envelope import FORMAT_VERSION, Malformed
+from dispersal.base.keys import WrappedKey, WrongPassphrase
 from dispersal.base.world import Lock
 from dispersal.commits.lease import Busy, Lease, Superseded
 from dispersal.configuring.agreement import Attempt, NoMajority, Phase, Proposal, votes_needed
@@ -37,6 +38,7 @@ class Reconfigurer:
         self._lease = lease
         self._lock = lock
         self._proposed: Configuration | None = None
+        self._key = _key_to_keep(backend_set)
 
     def step(self, transition: Transition, *, is_forced: bool = False, base: int = 0) -> None:
         """If it raises, the step may yet be finished by the next one, on any host."""
@@ -44,7 +46,9 @@ class Reconfigurer:
         attempt = Attempt(
             *(backend_set.configuration, transition, lease.term, lease.claim.nonce),
             *(is_forced, base, Phase.ASK, self._proposed),
+            key=self._key,
         )
+        self._key = None
         requests = {Phase.ASK: self._ask, Phase.PROPOSE: self._propose, Phase.SETTLE: self._settle}
         while attempt.phase is not Phase.DONE:
             self._proposed = attempt.wanted
@@ -62,6 +66,7 @@ class Reconfigurer:
                     f"{error}. Missing: {backend_set.describe_faults()}. Put that right; "
                     "`strewfs status` then shows whether the change is under way"
                 ) from None
+        backend_set.trust.unlocked = backend_set.configuration.wrapped_key
 
     def _ask(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
         def ask(member: Member, backend: Backend) -> Proposal | None:
@@ -118,7 +123,9 @@ class Reconfigurer:
         return Answers(answers.results, errors | answers.errors)
 
     def _voters(self) -> list[Member]:
-        return [m for m in self._backend_set.online() if not (m.read_only or m.lagging)]
+        members = [member for member in self._backend_set.online() if not member.read_only]
+        prompt = [member for member in members if not member.lagging]
+        return prompt if len(prompt) >= self._backend_set.configuration.quorum else members
 
     def _read(self, name: str, backend: Backend) -> Proposal | None:
         """None for a torn or forged one."""
@@ -129,3 +136,19 @@ class Reconfigurer:
             if key and signing.is_signed(key.public, "proposal", blake3(body).digest(), signature):
                 return msgspec.json.decode(body, type=Proposal)
         return None
+
+
+def _key_to_keep(backend_set: BackendSet) -> WrappedKey | None:
+    """Whoever has only an earlier passphrase must not write away the labels that it opens."""
+    unlocked, present = backend_set.trust.unlocked, backend_set.configuration
+    if unlocked in (None, present.wrapped_key):
+        return None
+    labels = backend_set.roster.labels()
+    held = [labels[m.url] for m in backend_set.online() if m.url in labels and not m.read_only]
+    # Then the change was cut short, and nobody has been told that it worked.
+    if 2 * sum(label.configuration.wrapped_key == unlocked for label in held) >= len(present.seats):
+        return unlocked
+    raise WrongPassphrase(
+        "this passphrase has been changed, and now opens the volume only for reading, through a "
+        "backend that has not heard of that. Give the new one"
+    )

@@ -19,6 +19,7 @@ import msgspec
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
 from dispersal.base.configuration import Configuration
+from dispersal.base.keys import WrappedKey
 from dispersal.configuring.transitions import Transition
 
 
@@ -53,8 +54,8 @@ class Attempt:
     # The last that this lease has proposed. It may never propose another in its place.
     wanted: Configuration | None = None
     is_own: bool = False
-    # The configuration that it began from.
-    first: Configuration | None = None
+    # The one that its host has the passphrase for; by default that of `present`.
+    key: WrappedKey | None = None
 
     @property
     def voters(self) -> Configuration:
@@ -74,7 +75,8 @@ class Attempt:
         if self.phase is Phase.PROPOSE:
             return replace(self, phase=Phase.SETTLE)
         phase = Phase.DONE if self.is_own else Phase.ASK
-        return replace(self, first=self.first or self.present, present=self.voters, phase=phase)
+        key = self.key or self.present.wrapped_key
+        return replace(self, key=key, present=self.voters, phase=phase)
 
     def _proposing(self, found: list[Proposal]) -> "Attempt":
         present = self.present
@@ -85,7 +87,7 @@ class Attempt:
             wanted = present.followed_by(present, self.nonce)
             return replace(self, phase=Phase.PROPOSE, wanted=wanted, is_own=False)
         # Nobody was told that an unfinished change of the passphrase had worked.
-        key = (self.first or present).wrapped_key
+        key = self.key or present.wrapped_key
         if (
             wanted := self.transition(msgspec.structs.replace(present, wrapped_key=key))
         ) == present:

@@ -33,6 +33,9 @@ def heal(backend_set: BackendSet, members: Iterable[Member]) -> list[Member]:
     ]
     if backend_set.trust.key is None:
         due = [member for member in due if member.read_only is ReadOnly.UNLABELLED]
+    if not roster.is_pinned and backend_set.trust.unlocked not in (None, present.wrapped_key):
+        # They may be the last that this host's passphrase opens.
+        due = [member for member in due if member.url not in roster.labels()]
     errors = publish(backend_set, due, present, max(1, len(due) // 2))
     for member in errors if roster.is_pinned else ():
         backend_set.write_failed(member, errors[member])

@@ -149,11 +149,8 @@ class Roster:
         """Give each slot, by default of the present configuration, to the place that holds it."""
         with self.places.lock:
             self.configuration: Configuration = configuration or self.configuration
-            places, identities, present = (
-                self.places.by_url,
-                self.places.identities,
-                self.configuration,
-            )
+            present = self.configuration
+            places, identities = self.places.by_url, self.places.identities
             standings = {url: self.standing_of(each) for url, each in identities.items()}
             holders = {slot: member.url for slot, member in self.by_slot.items() if member.online}
             self.seating = found = seating.assign(

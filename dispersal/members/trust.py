@@ -11,6 +11,7 @@ from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
 from dispersal.base import keys, signing
 from dispersal.base.configuration import Configuration
+from dispersal.base.keys import WrappedKey
 from dispersal.base.signing import SigningKey
 from dispersal.members.label import AnyLabel, Label
 
@@ -30,6 +31,8 @@ class Trust:
     master: bytes = b""
     # Once the catalog has been read.
     key: SigningKey | None = None
+    # What the passphrase opened, which may be in an old label alone.
+    unlocked: WrappedKey | None = None
 
     @property
     def knows_key(self) -> bool:
@@ -53,6 +56,7 @@ class Trust:
         for wrapped in dict.fromkeys(label.configuration.wrapped_key for label in newest_first):
             self.master = (wrapped and keys.unwrap(wrapped, passphrase)) or b""
             if self.master and any(map(self.believes, newest_first)):
+                self.unlocked = wrapped
                 return
         self.master = b""
         raise keys.WrongPassphrase(

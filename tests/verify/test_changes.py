@@ -147,7 +147,10 @@ def test_an_old_disk_vouches_for_its_slot_until_its_successor_can():
     assert_readable(cluster)
 
 
-def test_wherever_a_passphrase_change_is_killed_the_one_that_then_opens_it_stays(monkeypatch):
+@pytest.mark.parametrize("phrases", [(b"new", PASSPHRASE), (PASSPHRASE, b"new")])
+def test_wherever_a_passphrase_change_is_killed_the_one_that_then_opens_it_stays(
+    phrases, monkeypatch
+):
     monkeypatch.setattr(keys, "SCRYPT_LOG_COST", 4)
     for puts in itertools.count():
         cluster = filled(Layout("key", 2, 1))
@@ -160,13 +163,28 @@ def test_wherever_a_passphrase_change_is_killed_the_one_that_then_opens_it_stays
                 return
             except Killed:
                 volume.abandon()
-        for phrase in (b"new", PASSPHRASE):
+        for phrase in phrases:
             try:
                 cluster.open(write=True, take_over=True, passphrase=lambda p=phrase: p).close()
                 break
             except keys.WrongPassphrase:
                 pass
         cluster.open(write=True, passphrase=lambda p=phrase: p).close()
+
+
+def test_an_old_passphrase_neither_comes_back_nor_loses_the_last_label_that_it_opens():
+    cluster = filled(Layout("key", 2, 2))
+    with cluster.open(write=True) as volume:
+        cluster.backends[0].offline = True
+        Commands(volume, None).change_passphrase(b"new")
+    cluster.backends[0].offline = False
+    with pytest.raises(keys.WrongPassphrase, match="has been changed"):
+        cluster.open(write=True)
+    check(cluster, repair=True)
+    assert_readable(cluster)
+    cluster.open(write=True, passphrase=lambda: b"new").close()
+    with pytest.raises(keys.WrongPassphrase, match="wrong passphrase"):
+        cluster.open()
 
 
 def _dying(put, left):
