@@ -33,7 +33,13 @@ _CREDIT_S = 0.25
 class Pace:
     """Books bytes in order of arrival, and says how long each booking must wait."""
 
-    def __init__(self, bytes_per_s: float, monotonic: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        bytes_per_s: float,
+        monotonic: Callable[[], float] = time.monotonic,
+        lifted: threading.Event | None = None,
+    ) -> None:
+        self._lifted = lifted
         self._bytes_per_s = bytes_per_s
         self._monotonic = monotonic
         self._lock = threading.Lock()  # Guards the two times.
@@ -41,6 +47,8 @@ class Pace:
         self._all_paid_at = self._small_paid_at = monotonic()
 
     def book(self, size_bytes: int) -> float:
+        if self._lifted and self._lifted.is_set():
+            return 0.0
         cost_s = size_bytes / self._bytes_per_s
         with self._lock:
             now = self._monotonic()
@@ -52,13 +60,17 @@ class Pace:
 
 
 def limit_rates(
-    open_backend: Callable[[str], Backend], *, upload: float = 0, download: float = 0
+    open_backend: Callable[[str], Backend],
+    *,
+    upload: float = 0,
+    download: float = 0,
+    lifted: threading.Event | None = None,
 ) -> Callable[[str], Backend]:
-    """An `open_backend` whose backends share these bytes a second. Zero is no limit."""
+    """An `open_backend` whose backends share these bytes a second, until `lifted`. 0 is no limit."""
     if not (upload or download):
         return open_backend
-    paces = (Pace(upload) if upload else None, Pace(download) if download else None)
-    return lambda url: _limited(open_backend(url), *paces, threading.Event())
+    up, down = (Pace(rate, lifted=lifted) if rate else None for rate in (upload, download))
+    return lambda url: _limited(open_backend(url), up, down, threading.Event())
 
 
 class _Limited:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import assert_never
 
@@ -21,6 +22,13 @@ from fsmount.requests import ChangeRequest, Outcome
 from verify.changes.commands import Commands
 from verify.changes.driver import Driver
 
+_TASKS: dict[type, str] = {
+    requests.RemoveBackend: "remove",
+    requests.ReplaceBackend: "rebuild",
+    requests.Reshape: "reshape",
+    requests.Rebalance: "rebalance",
+    requests.Cancel: "cancel",
+}
 _FIRST_RETRY_S = 30.0
 _LAST_RETRY_S = 6 * 3600.0
 
@@ -29,58 +37,40 @@ def perform(request: ChangeRequest, volume: Volume, path: Path, progress: Progre
     """`path` is the volume file, which changes along with the backends."""
     listed, rate = ListedPlaces(path, volume.configuration.volume), requests.rate_of(request)
     history, layout = History(volume.state.directory, volume.world), volume.configuration.layout
-    was_converted = volume.configuration.is_converted
-
-    @contextlib.contextmanager
-    def commands(task: str) -> Iterator[Commands]:
-        with job(volume, task, rate, progress) as shown:
-            yield Commands(volume, listed, shown, rate)
-
+    task = _TASKS.get(type(request))
+    as_job = partial(job, volume, task, rate) if task else contextlib.nullcontext
+    commands, warnings = Commands(volume, listed, progress, rate, as_job), list[str]()
     match request:
         case requests.AddBackend(url):
-            warnings = Commands(volume, listed, progress).add(native_path(url))
+            warnings = commands.add(native_path(url))
             history.layout_changed(f"added {url}")
             text = f"Added {url}; the volume has {len(volume.configuration.seats)} backends."
         case requests.RemoveBackend(old):
-            with commands("remove") as asked:
-                member, caution = asked.remove(native_path(old))
-            removed, warnings = portable_path(member.url), []
-            history.layout_changed(f"removed {removed}", member.slot)
+            member, caution = commands.remove(native_path(old))
+            history.layout_changed(f"removed {(removed := portable_path(member.url))}", member.slot)
             text = f"Removed {removed}; {caution or 'nothing depends on it any more'}."
         case requests.ReplaceBackend(old, url):
-            with commands("rebuild") as asked:
-                slot, warnings = asked.replace(native_path(old), native_path(url))
+            with _telling_of_migration(volume, history, warnings):
+                slot, more = commands.replace(native_path(old), native_path(url))
             history.layout_changed(f"replaced {old} with {url}", slot)
             limit = ", as far as the last whole commit" * volume.head_status.may_lack_commits
-            text = f"{url} now holds all of slot {slot}{limit}."
+            text, warnings = f"{url} now holds all of slot {slot}{limit}.", warnings + more
         case requests.Reshape(k, m):
-            with commands("reshape") as asked:
-                asked.reshape(k or layout.k, m or layout.m)
+            commands.reshape(k or layout.k, m or layout.m)
             history.layout_changed(f"reshaped to {volume.configuration.layout}")
-            text, warnings = f"All data is now coded as {volume.configuration.layout}.", []
+            text = f"All data is now coded as {volume.configuration.layout}."
         case requests.Rebalance():
-            with commands("rebalance") as asked:
-                text, warnings = _rebalanced(volume, asked.rebalance(), history), []
+            text = _rebalanced(volume, commands.rebalance(), history)
         case requests.ChangePassphrase(passphrase):
-            text, warnings = (
-                "Changed the passphrase.",
-                [
-                    f"{each.url} opens with the old passphrase until it is "
-                    + ("healed" if each.slot >= 0 else "erased or has joined")
-                    for each in Commands(volume, listed).change_passphrase(passphrase)
-                ],
-            )
+            text = "Changed the passphrase."
+            for each in commands.change_passphrase(passphrase):
+                until = "healed" if each.slot >= 0 else "erased or has joined"
+                warnings.append(f"{each.url} opens with the old passphrase until it is {until}")
         case requests.Cancel(name):
-            with commands("cancel") as asked:
-                asked.cancel(changes := asked.changes_about(name and native_path(name)))
-            for change in changes:
-                history.layout_changed(f"gave up {_described(change)}")
-            lines, warnings = [f"Gave up {_described(change)}." for change in changes], []
-            text = "\n".join(lines) or "No such change is under way."
+            text = _cancel(commands, name and native_path(name), history)
         case _:
             assert_never(request)
-    notices = [migration.NOTICE] * was_converted
-    return Outcome(text, notices + volume.file_watch.warnings() + warnings)
+    return Outcome(text, volume.file_watch.warnings() + warnings)
 
 
 class Finisher:
@@ -121,6 +111,34 @@ class Finisher:
         notes = "".join(f"; {note}" for note in filter(None, [*driver.warnings, driver.caution]))
         history = History(volume.state.directory, volume.world)
         history.layout_changed(portable_path(f"finished {describe(change)}{notes}"), change.slot)
+
+
+@contextlib.contextmanager
+def _telling_of_migration(volume: Volume, history: History, warnings: list[str]) -> Iterator[None]:
+    """A replacement migrates a volume that is not open for writing, even if it then fails."""
+    was_converted = volume.configuration.is_converted
+    try:
+        yield
+    except StrewfsError as error:
+        if was_converted and not volume.configuration.is_converted:
+            error.args = (f"{error}. Note that {migration.NOTICE}",)
+        raise
+    finally:
+        if was_converted and not volume.configuration.is_converted:
+            warnings.append(migration.NOTICE)
+            history.layout_changed(migration.NOTICE)
+
+
+def _cancel(commands: Commands, name: str | None, history: History) -> str:
+    changes, others = commands.changes_about(name), commands.changes_about(None)
+    if others and not changes:
+        under_way = " and ".join(map(describe, others))
+        raise StrewfsError(f"no change is about {name}. Nothing was given up; there is {under_way}")
+    commands.cancel(changes)
+    for change in changes:
+        history.layout_changed(f"gave up {_described(change)}")
+    lines = (f"Gave up {_described(change)}." for change in changes)
+    return "\n".join(lines) or "No change is under way."
 
 
 def _described(change: Change) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from backends.rate_limit import Pace
 from dispersal.assembly.volume import Volume
-from dispersal.base.progress import Progress
+from dispersal.base.progress import Cancelled, Progress
 from dispersal.base.world import World
 from dispersal.local.jobs import RunningJob
 from dispersal.members.backend_set import BackendSet
@@ -66,4 +66,5 @@ def job(volume: Volume, task: str, bytes_per_s: int | None, onward: Progress) ->
         else:
             yield (paced := PacedProgress(volume.backend_set, bytes_per_s, shown, volume.world))
             # The last stripes went out after the last report, and are paid for too.
-            paced("finishing", 0, 0)
+            with contextlib.suppress(Cancelled):
+                paced("finishing", 0, 0)

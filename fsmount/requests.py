@@ -111,6 +111,10 @@ def needs_lease(request: Request) -> bool:
     return not isinstance(request, ReplaceBackend)
 
 
+def moves_data(request: Request) -> bool:
+    return isinstance(request, RemoveBackend | Reshape | Rebalance | Cancel | Collect)
+
+
 def rate_of(request: Request) -> int | None:
     if isinstance(request, RemoveBackend | ReplaceBackend | Reshape | Rebalance | Cancel):
         return request.bytes_per_s

@@ -26,7 +26,7 @@ def require_no_last_copies(volume: Volume, url: str) -> None:
     if holder is not None and (not holder.online or holder.is_replaced):
         raise StrewfsError(
             f"{url} may hold the last copies of some of slot {holder.slot}, whose backend "
-            "is away. Nothing was changed; finish replacing that, with this place or another"
+            "is away. Nothing was changed; bring that back, or finish replacing it"
         )
 
 
@@ -37,8 +37,7 @@ def require_unused(volume: Volume, place: Member) -> None:
     if (seat := volume.configuration.seat(slot)) and seat.blind_through:
         raise StrewfsError(
             f"{place.url} has been replaced, and may hold what its successor lacks. Nothing was "
-            f"changed; first run: strewfs backend replace VOLUME slot:{slot} "
-            + volume.backend_set.by_slot[slot].url
+            f"changed; first finish that by running `strewfs backend replace` again"
         )
     if twins := _possible_twins(volume, place):
         raise StrewfsError(

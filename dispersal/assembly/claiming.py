@@ -93,6 +93,6 @@ def _refusal(holder: Claim, hazard: str, world: World) -> str:
         way_out = f"If that host is gone, {wait} or mount with --take-over"
     return (
         f"the volume is in use for writing by process {holder.holder.pid} on "
-        f"{holder.holder.host!r}; unmount it there, or mount here with -o ro. Changes to its "
-        f"backends are made there. {way_out}"
+        f"{holder.holder.host!r}; unmount it or end that command there, or mount here with "
+        f"-o ro. Changes are made there too, as the same user. {way_out}"
     )

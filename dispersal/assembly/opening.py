@@ -23,6 +23,7 @@ from dispersal.configuring import transitions
 from dispersal.configuring.agreement import NoMajority
 from dispersal.fragments.fragment import term_of
 from dispersal.local import pinned_key
+from dispersal.local.history import History
 from dispersal.local.state import LocalState, Seen
 from dispersal.local.volume_file import VolumeFile
 from dispersal.local.writer_lock import WriterLock
@@ -182,8 +183,10 @@ def _open(
         elif not decision.doubt and stands and len(holders) >= backend_set.configuration.quorum:
             state.record_seen(head_id, catalog.lease_nonce(head_id))
         return Volume(file, catalog, reader, state, read_only, head_status, options, world)
-    for warning in (*decision.warnings, *[migration.NOTICE] * head_status.has_migrated):
+    for warning in decision.warnings:
         log.warning("%s", warning)
+    if head_status.has_migrated:
+        History(state.directory, world).layout_changed(migration.NOTICE)
     # The catalog of an earlier format may name backends that its labels left out of the claim.
     unclaimed = [member for member in backend_set.online() if member not in marks]
     held.admit(

@@ -19,8 +19,8 @@ class Split(StrewfsError):
             "this volume has been split: two groups of its backends have gone on apart, as copies "
             "or through `replace`, and each may hold files that the other lacks. "
             f"One is: {' '.join(one)}; the other: {' '.join(other)}. Erase nothing. Attach each "
-            "group under a name of its own, copy what you need from one to the other, and go on "
-            "with that one"
+            "group, with the other disks of its side, under a name of its own. Copy what you need "
+            "from one to the other, and go on with that one"
         )
         self.sides = (one, other)
 

@@ -131,11 +131,13 @@ def advance(present: Configuration, done: Change, has_all_commits: bool = False)
 
 
 def give_up(present: Configuration, change: Change) -> Configuration:
-    """Slots stay with those that hold them now. A reshape is turned round."""
+    """Only before a slot has changed hands or ended. A reshape is turned round."""
     change = _still_wanted(present, change)
-    if change.stage == "wiping":
+    if change.stage in ("rebuilding", "wiping"):
+        fate = "has left" if change.stage == "wiping" else f"holds slot {change.slot}"
         raise StrewfsError(
-            f"{native_path(change.place)} has left already; finish with `strewfs backend remove`"
+            f"{describe(change)} has gone too far to be given up, as that place {fate} already. "
+            "Nothing was changed; finish it as `strewfs status` says"
         )
     if change.kind == "reshape":
         return begin_reshape(present, *change.earlier, change.bytes_per_s)
@@ -164,7 +166,7 @@ def _still(present: Configuration, seen: Seat) -> Seat:
 def _still_wanted(present: Configuration, seen: Change) -> Change:
     change = present.change_of(seen.subject)
     if change is None or replace(change, bytes_per_s=seen.bytes_per_s) != seen:
-        raise Overruled(f"another command has taken over {describe(seen)}; see: strewfs status")
+        raise Overruled(f"{describe(seen)} has gone on or ended meanwhile; see: strewfs status")
     return change
 
 

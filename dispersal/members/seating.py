@@ -144,7 +144,7 @@ def _objection(
     if identity.too_new:
         return identity.fault, False
     if standing is Standing.APART:
-        return "belongs to a copy or another branch of this volume, and is left alone", False
+        return "belongs to a copy or another branch of this volume", False
     if seat is None and change:
         return f"is being {'added' if change.kind == 'add' else 'removed'}", change.kind != "add"
     if seat is None:

@@ -95,15 +95,8 @@ def local_mounts(volume: bytes = b"") -> list[LocalMount]:
     Plain `umount` returns before its process has finished, so such a process is waited for.
     """
     found = []
-    for path in sorted(wire.socket_directory().glob(f"{volume.hex()}*-*")):
-        try:
-            with _connect(path) as (_, greeting):
-                mount = LocalMount(greeting, path)
-        except ConnectionRefusedError:
-            path.unlink(missing_ok=True)
-            continue
-        except (OSError, EOFError, msgspec.DecodeError):
-            continue
+    for mount in listening_in(wire.socket_directory(), volume):
+        greeting = mount.greeting
         if any(
             entry.device == greeting.device and entry.volume_file == mount.entry.volume_file
             for entry in strewfs_mounts()
@@ -114,6 +107,19 @@ def local_mounts(volume: bytes = b"") -> list[LocalMount]:
         elif greeting.wants_to_write:
             found.append(mount)
     return sorted(found, key=lambda mount: not mount.greeting.wants_to_write)
+
+
+def listening_in(folder: Path, volume: bytes) -> Iterator[LocalMount]:
+    for path in sorted(folder.glob(f"{volume.hex()}*-*")):
+        try:
+            with _connect(path) as (_, greeting):
+                mount = LocalMount(greeting, path)
+        except ConnectionRefusedError:
+            path.unlink(missing_ok=True)
+            continue
+        except (OSError, EOFError, msgspec.DecodeError):
+            continue
+        yield mount
 
 
 def _shares_our_mounts(pid: int) -> bool:

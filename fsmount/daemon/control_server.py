@@ -20,7 +20,7 @@ from fsmount.requests import Outcome, Request
 
 log = logging.getLogger(__name__)
 
-_ENDING = Failure("the volume is being unmounted; run this again")
+_ENDING = Failure("the volume is being unmounted or closed; run this again")
 # Out of descriptors, most likely.
 _ACCEPT_PAUSE_S = 0.2
 _FAREWELL_S = 1.0
@@ -35,14 +35,19 @@ class ControlServer:
         volume: bytes,
         greeting: Greeting,
         answer: Callable[[Request, Progress], Awaitable[Outcome]],
+        folder: Path | None = None,
     ) -> None:
         self._greeting = greeting
         self._answer = answer
-        self._path = wire.socket_directory() / f"{volume.hex()}-{os.getpid()}"
+        self._path = (folder or wire.socket_directory()) / f"{volume.hex()}-{os.getpid()}"
         # Connections that have asked nothing, and so wait to hear how the mount ends.
         self._watchers: set[trio.SocketStream] = set()
         self._working: dict[trio.CancelScope, trio.Event] = {}
         self._takes_work = True
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._working)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         try:

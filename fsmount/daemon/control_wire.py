@@ -48,6 +48,11 @@ def socket_directory() -> Path:
     return state_root() / "mounts"
 
 
+def command_directory() -> Path:
+    """For the sockets of commands that have the lease, and take requests as a mount does."""
+    return state_root() / "commands"
+
+
 @contextlib.contextmanager
 def short_address(path: Path) -> Iterator[str]:
     """A socket's address holds 107 bytes, and a state directory's path may be longer."""

@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from backends import locate
 from backends.protocol import StrewfsError
-from dispersal.base.progress import Progress
 from dispersal.base.text import native_path
 from dispersal.base.world import World
 from dispersal.local import volume_file
@@ -38,20 +38,24 @@ def find(name: str) -> tuple[Path, VolumeFile]:
     return path, volume_file.load(path)
 
 
-def limited_world(bytes_per_s: int | None) -> World:
+def limited_world(bytes_per_s: int | None, lifted: threading.Event | None = None) -> World:
     """Its backends together move no more than that in either direction."""
     from backends.rate_limit import limit_rates
 
     world, rate = World(), bytes_per_s or 0
-    limited = limit_rates(world.open_backend, upload=rate, download=rate)
+    limited = limit_rates(world.open_backend, upload=rate, download=rate, lifted=lifted)
     return dataclasses.replace(world, open_backend=limited)
 
 
 def open_patiently(file: VolumeFile, options: "Options", world: World | None = None) -> "Volume":
+    from dispersal.assembly import migration
     from dispersal.assembly.opening import open_when_free
 
     tune_process()
-    return open_when_free(file, options, world or World())
+    volume = open_when_free(file, options, world or World())
+    if volume.head_status.has_migrated:
+        output.warn(migration.NOTICE)
+    return volume
 
 
 @contextlib.contextmanager
@@ -90,8 +94,8 @@ def carry_out(name: str, key_file: str | None, request: requests.Request) -> Non
         try:
             outcome = _carry_out_here(path, file, key_file, request)
         except Busy:
-            # A mount that has come up meanwhile has the lease, and so takes the next step.
-            if not (mount := mounts.writing_mount(volume_file.load(path))):
+            # Whoever has the lease takes the next step, if that is on this host.
+            if not (mount := mounts.lease_holder(volume_file.load(path))):
                 raise
     if mount:
         with output.progress_bar() as progress:
@@ -112,17 +116,18 @@ def _refuse_place_on_itself(url: str, file: VolumeFile) -> None:
 def _carry_out_here(
     path: Path, file: VolumeFile, key_file: str | None, request: requests.Request
 ) -> requests.Outcome:
+    from fsmount.daemon.joining import keeping_lease, taking_requests
     from fsmount.perform import perform
 
+    # The work itself is still paced then, and other commands have rates of their own.
+    has_company = threading.Event()
     with opening_options(key_file, write=requests.needs_lease(request)) as options:
-        volume = open_patiently(file, options, limited_world(requests.rate_of(request)))
+        volume = open_patiently(
+            file, options, limited_world(requests.rate_of(request), has_company)
+        )
     for warning in volume.head_status.warnings:
         output.warn(warning)
-    with volume, output.progress_bar() as progress:
-        return perform(request, volume, path, functools.partial(_keep_lease, volume, progress))
-
-
-def _keep_lease(volume: "Volume", progress: Progress, task: str, done: int, total: int) -> None:
-    if volume.writer is not None:
-        volume.writer.renew_lease_if_due()
-    progress(task, done, total)
+    is_long = volume.writer is not None and requests.moves_data(request)
+    joined = taking_requests(volume, path, has_company) if is_long else contextlib.nullcontext()
+    with volume, output.progress_bar() as progress, joined:
+        return perform(request, volume, path, keeping_lease(volume, progress))

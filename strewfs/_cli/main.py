@@ -171,8 +171,8 @@ def _how_to_resume(arguments: Sequence[str]) -> str:
     command = arguments[0] if arguments else ""
     if command in _CHANGING:
         return (
-            ". What was done is kept, and a mount that writes carries on with it; `strewfs cancel` "
-            f"gives it up. To go on here, run:\n  {again}"
+            ". The change stays under way, and a mount that writes carries on with it, until "
+            f"`strewfs cancel` gives it up. What was done is kept; to go on, run:\n  {again}"
         )
     if command in _RESUMABLE:
         return f". What was done is kept; to go on, run:\n  {again}"

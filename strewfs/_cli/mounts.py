@@ -10,7 +10,8 @@ from dispersal.local.copies import is_same_copy
 from dispersal.local.volume_file import VolumeFile
 from fsmount import requests
 from fsmount.daemon import mount_table
-from fsmount.daemon.control import LocalMount, local_mounts
+from fsmount.daemon.control import LocalMount, listening_in, local_mounts
+from fsmount.daemon.control_wire import command_directory
 from fsmount.daemon.mount_table import Mounted
 
 _ANSWER_S = 2.0
@@ -23,6 +24,12 @@ def mounts_of(file: VolumeFile) -> list[LocalMount]:
 
 def writing_mount(file: VolumeFile) -> LocalMount | None:
     return next((mount for mount in mounts_of(file) if mount.greeting.wants_to_write), None)
+
+
+def lease_holder(file: VolumeFile) -> LocalMount | None:
+    """The writing mount, or else a long command that takes requests as one does."""
+    commands = listening_in(command_directory(), file.id)
+    return writing_mount(file) or next((each for each in commands if _serves(each, file)), None)
 
 
 def listed_mounts(file: VolumeFile) -> list[Mounted]:

@@ -103,10 +103,10 @@ def rebalance(name: str, rate: int | None, key_file: str | None) -> None:
 @rate_option
 @key_file_option
 def cancel(name: str, place: str | None, rate: int | None, key_file: str | None) -> None:
-    """Give up the changes that are under way, or the one about BACKEND.
+    """Give up changes that are under way.
 
-    A backend that was being removed stays, and a place that was being filled is erased. What a
-    reshape has coded anew is coded back.
+    All of them, or the one in which BACKEND comes or goes. A backend that was being removed stays,
+    and a place that was being filled is erased. What a reshape has coded anew is coded back.
     """
     from fsmount import requests
     from strewfs._cli import access

@@ -97,6 +97,31 @@ def test_a_limited_rebuild_shows_in_any_terminal_and_ctrl_c_says_how_to_go_on(si
     assert site.status()["state"] == "healthy"
 
 
+def test_a_long_command_with_no_mount_lets_others_join_in_or_names_itself(site):
+    with open_volume(volume_file.load(site.file), Options(write=True)) as volume:
+        write_file(volume, "file", random_bytes(300_000))
+    before = site.status()
+    shape = ["-k", str(before["k"] - 1), "-m", str(before["m"] + 1)]
+    with subprocess.Popen(
+        [*COMMAND, "reshape", str(site.file), *shape, "--rate", "2K"],
+        env=environment(**site.env),
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as reshape:
+        try:
+            eventually(lambda: site.status()["changes"])
+            site.run("backend", "add", site.file, site.root / "more")
+            refusal = site.run("rebalance", site.file, expect=1).stderr
+            assert "at work on the reshape" in " ".join(refusal.split())
+            assert "Gave up the reshape" in site.run("cancel", site.file).stdout
+            assert "has been given up" in reshape.communicate(timeout=60)[1]
+        finally:
+            reshape.kill()
+    after = site.status()
+    assert (after["k"], after["state"], after["changes"]) == (before["k"], "healthy", [])
+    assert len(after["backends"]) == len(before["backends"]) + 1
+
+
 def test_a_progress_bar_shows_a_rate_within_80_columns():
     script = (
         "import time; from strewfs._cli.output import progress_bar\n"

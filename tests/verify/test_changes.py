@@ -3,6 +3,7 @@
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -106,6 +107,27 @@ def test_a_second_command_waits_is_refused_or_goes_ahead_by_what_it_is(pool):
         first.result(), again.result()
         assert not volume.configuration.changes
     assert check(pool).exit_code == 0
+
+
+@pytest.mark.parametrize("is_elsewhere", [False, True])
+def test_cancel_stops_a_command_that_is_waiting_for_its_rate(is_elsewhere, tmp_path, monkeypatch):
+    cluster, is_waiting = filled(Layout("keyless", 2, 1), state=tmp_path), threading.Event()
+    cluster.world, before = replace(cluster.world, runner=Threads), cluster.file.backends
+    monkeypatch.setattr(changing, "ListedPlaces", lambda path, volume: cluster.listed)
+
+    def notice(task, done, total):
+        if done or task == "finishing":
+            is_waiting.set()
+
+    with cluster.open(write=not is_elsewhere) as volume, ThreadPoolExecutor(1) as other:
+        request = requests.ReplaceBackend("slot:0", NEW, 1000)
+        first = other.submit(changing.perform, request, volume, None, notice)
+        assert is_waiting.wait(30)
+        with cluster.open(write=True) if is_elsewhere else nullcontext(volume) as second:
+            changing.perform(requests.Cancel(), second, None, no_progress)
+        with pytest.raises(StrewfsError, match="has been given up"):
+            first.result(30)
+    assert cluster.file.backends == before and not cluster.place(NEW).objects
 
 
 def test_a_command_in_another_process_is_named(tmp_path, monkeypatch):

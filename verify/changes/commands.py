@@ -1,7 +1,8 @@
 """What each command checks, and which change it then asks the driver for."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial
 
 from msgspec.structs import replace
@@ -26,7 +27,10 @@ from verify.changes.driver import Driver
 
 
 class Commands:
-    """Each returns when its change is finished. `rate` is noted for a mount that carries on."""
+    """Each returns when its change is finished.
+
+    `rate` is noted for a mount that carries on. `as_job` shows the work and holds it to that rate.
+    """
 
     def __init__(
         self,
@@ -34,12 +38,14 @@ class Commands:
         listed: ListedPlaces,
         progress: Progress = no_progress,
         rate: int | None = None,
+        as_job: Callable[[Progress], AbstractContextManager[Progress]] = contextlib.nullcontext,
     ) -> None:
         self._volume = volume
         self._backend_set = volume.backend_set
         self._listed = listed
         self._progress = progress
         self._rate = rate
+        self._as_job = as_job
 
     def add(self, url: str) -> list[str]:
         """Returns warnings."""
@@ -151,29 +157,33 @@ class Commands:
 
     def changes_about(self, name: str | None) -> list[Change]:
         """All that are under way, or the one in which that backend comes or goes."""
-        changes = list(self._volume.configuration.changes)
-        if name is None or (changes := [c for c in changes if self._names(c, name)]):
-            return changes
+        changes = self._volume.configuration.changes
+        if name is None or not changes:
+            return list(changes)
+        if found := [change for change in changes if self._names(change, name)]:
+            return found
         slot = find_member(self._volume, name).slot
-        return [each for each in self._volume.configuration.changes if 0 <= each.slot == slot]
+        return [change for change in changes if 0 <= change.slot == slot]
 
     def cancel(self, changes: list[Change]) -> None:
         """Stops whoever is at work on them here. A reshape is given up by coding the data back."""
+        for change in changes:
+            transitions.give_up(self._volume.configuration, change)
         for change in sorted(changes, key=lambda change: change.kind == "reshape"):
             if change.kind == "reshape":
                 self.reshape(*change.earlier, stops_others=True)
                 continue
             what = f"giving up {transitions.describe(change)}"
             with self._driver(change.kind, change.slot, what, True) as driver:
-                if present := self._volume.configuration.change_of(change.subject):
-                    driver.give_up(present)
+                driver.give_up(change)
 
     @contextlib.contextmanager
     def _driver(
         self, kind: Kind, slot: int, what: str, stops_others: bool = False
     ) -> Iterator[Driver]:
         locks = self._volume.change_locks
-        with locks.held(kind, slot, what, self._progress, stops_others=stops_others) as progress:
+        held = locks.held(kind, slot, what, self._progress, stops_others=stops_others)
+        with held as watched, self._as_job(watched) as progress:
             yield Driver(self._volume, self._listed, progress)
 
     def _begin_replacement(self, driver: Driver, seat: Seat, holder: Member, url: str) -> Change:

@@ -103,5 +103,7 @@ class Driver:
         self._advance(change)
 
     def _advance(self, change: Change, *, has_all_commits: bool = False) -> None:
+        # The last moment at which it can be given up.
+        self.progress("finishing", 0, 0)
         step = partial(transitions.advance, done=change, has_all_commits=has_all_commits)
         self.volume.reconfigure(step, is_forced=self.is_asked and change.kind == "replace")
