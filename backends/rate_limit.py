@@ -66,7 +66,7 @@ def limit_rates(
     download: float = 0,
     lifted: threading.Event | None = None,
 ) -> Callable[[str], Backend]:
-    """An `open_backend` whose backends share these bytes a second, until `lifted`. 0 is no limit."""
+    """Backends that share these bytes a second, until `lifted`. Zero is no limit."""
     if not (upload or download):
         return open_backend
     up, down = (Pace(rate, lifted=lifted) if rate else None for rate in (upload, download))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import assert_never
 
 from backends.protocol import StrewfsError
+from dispersal.admin.membership import unfinished_changes
 from dispersal.assembly import migration
 from dispersal.assembly.change_locks import UNASKED
 from dispersal.assembly.volume import Volume
@@ -67,7 +68,7 @@ def perform(request: ChangeRequest, volume: Volume, path: Path, progress: Progre
                 until = "healed" if each.slot >= 0 else "erased or has joined"
                 warnings.append(f"{each.url} opens with the old passphrase until it is {until}")
         case requests.Cancel(name):
-            text = _cancel(commands, name and native_path(name), history)
+            text, warnings = _cancel(volume, commands, name and native_path(name), history)
         case _:
             assert_never(request)
     return Outcome(text, volume.file_watch.warnings() + warnings)
@@ -129,16 +130,23 @@ def _telling_of_migration(volume: Volume, history: History, warnings: list[str])
             history.layout_changed(migration.NOTICE)
 
 
-def _cancel(commands: Commands, name: str | None, history: History) -> str:
+def _cancel(
+    volume: Volume, commands: Commands, name: str | None, history: History
+) -> tuple[str, list[str]]:
     changes, others = commands.changes_about(name), commands.changes_about(None)
     if others and not changes:
         under_way = " and ".join(map(describe, others))
         raise StrewfsError(f"no change is about {name}. Nothing was given up; there is {under_way}")
-    commands.cancel(changes)
+    if not changes and unfinished_changes(volume):
+        raise StrewfsError(
+            "nothing records what the unfinished reshape began from. To go back, run "
+            "`strewfs reshape` with the earlier -k and -m"
+        )
+    warnings = commands.cancel(changes)
     for change in changes:
         history.layout_changed(f"gave up {_described(change)}")
     lines = (f"Gave up {_described(change)}." for change in changes)
-    return "\n".join(lines) or "No change is under way."
+    return "\n".join(lines) or "No change is under way.", warnings
 
 
 def _described(change: Change) -> str:

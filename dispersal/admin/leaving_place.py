@@ -4,7 +4,7 @@ from backends.protocol import StrewfsError
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.local.listed_places import ListedPlaces
-from dispersal.members.member import Member
+from dispersal.members.member import DEADLINE_S, Member
 from dispersal.members.seating import Standing
 
 
@@ -18,21 +18,24 @@ def let_go(volume: Volume, url: str, listed: ListedPlaces) -> None:
             roster.forget(url)
 
 
-def require_no_last_copies(volume: Volume, url: str) -> None:
-    """Of a place that is to be erased."""
-    backend_set = volume.backend_set
-    backend_set.roster.probe()
-    holder = backend_set.by_slot.get(backend_set.roster.seating.standbys.get(url, -1))
-    if holder is not None and (not holder.online or holder.is_replaced):
-        raise StrewfsError(
-            f"{url} may hold the last copies of some of slot {holder.slot}, whose backend "
-            "is away. Nothing was changed; bring that back, or finish replacing it"
-        )
+def may_hold_last_copies(volume: Volume, url: str) -> bool:
+    """It is read for some slot, and the members alone do not give the full redundancy."""
+    roster, margins = volume.backend_set.roster, volume.margins
+    roster.probe()
+    if url not in roster.seating.standbys:
+        return False
+    volume.survey(DEADLINE_S)
+    is_whole = all(m.online and not m.is_replaced for m in volume.backend_set.members)
+    return not is_whole or min(margins.stored_bytes_by_margin(), default=0) < margins.full
 
 
 def require_unused(volume: Volume, place: Member) -> None:
     """A place that holds no slot may still be read, or be the very store of one that does."""
-    require_no_last_copies(volume, place.url)
+    if may_hold_last_copies(volume, place.url):
+        raise StrewfsError(
+            f"{place.url} may hold the last copies of some fragments. Nothing was changed; first "
+            "follow `strewfs status` until the volume is healthy"
+        )
     slot = volume.backend_set.roster.seating.standbys.get(place.url, -1)
     if (seat := volume.configuration.seat(slot)) and seat.blind_through:
         raise StrewfsError(

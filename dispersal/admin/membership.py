@@ -9,7 +9,9 @@ from dispersal.assembly.volume import Volume
 from dispersal.base.configuration import Change, Kind, public_place
 from dispersal.base.text import native_path
 from dispersal.local.directories import once_listed
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.member import Member
+from dispersal.members.seating import is_recorded
 
 
 def find_member(volume: Volume, name: str) -> Member:
@@ -32,6 +34,16 @@ def url_of(volume: Volume, change: Change) -> str:
     found = [each.url for each in places if (each.slot, each.incarnation) == wanted]
     found += [url for url in list(roster.places.by_url) if public_place(url) == change.place]
     return found[0] if found else native_path(change.place)
+
+
+def silent_successor(backend_set: BackendSet, member: Member) -> Member | None:
+    """Of a replaced backend that is read in its stead: the listed place that does not answer."""
+    roster = backend_set.roster
+    for place in roster.strangers if member.is_replaced else ():
+        is_silent = roster.identity_at(place.url) is None
+        if is_silent and is_recorded(backend_set.configuration, member.slot, place.url):
+            return place
+    return None
 
 
 def unfinished_changes(volume: Volume) -> list[Change]:

@@ -102,11 +102,12 @@ def _is_unused(backend_set: BackendSet, url: str, found: Found, leaving: Member 
     is_ours = roster.standing_of(identity) in (Standing.CURRENT, Standing.BEHIND)
     if not (is_ours and identity.label.is_incoming):
         return False
-    change = roster.configuration.change_of(identity.slot)
-    if not found.has_objects:
-        return is_of_slot or change is None or change.kind == "add"
-    # A change lists its new place before it stores more than the label there.
-    return is_of_slot and any(locate.is_same_place(each.url, url) for each in roster.strangers)
+    if not (found.has_objects or roster.configuration.change_of(identity.slot)):
+        return True
+    # A change lists its new place before it labels it. One that is not listed here may be in the
+    # hands of the volume that this is a copy of.
+    is_listed = any(locate.is_same_place(each.url, url) for each in roster.strangers)
+    return is_listed and (is_of_slot or not (leaving or found.has_objects))
 
 
 def _refusal(
@@ -128,15 +129,15 @@ def _refusal(
             f"{url} and {holder.url} are one store under two names, so erase neither. "
             f"{unchanged}; to use the new name, give it to `strewfs attach` in place of the old"
         )
-    if not has_objects:
-        return StrewfsError(
-            f"{url} holds only a label of this volume. {unchanged}; unless another command is "
-            "just taking it in, erase it, or name an empty place"
-        )
     if identity.label and identity.label.is_incoming:
         return StrewfsError(
             f"{url} was being filled to take slot {identity.slot}. {unchanged}; name an empty "
-            "place. To finish that, name it with `strewfs attach` and follow `strewfs status`"
+            "place. Only if that was begun for this very volume and not for one that it is a copy "
+            "of, name it with `strewfs attach` and follow `strewfs status`"
+        )
+    if not has_objects:
+        return StrewfsError(
+            f"{url} holds only a label of this volume or a copy. {unchanged}; name an empty place"
         )
     return StrewfsError(
         f"{url} holds data of this volume (slot {identity.slot}), or of a copy of it. "

@@ -61,6 +61,12 @@ def brief_lease(reader: StripeReader, state: LocalState) -> Iterator[Lease]:
                 member.allow_writes()
         marks = backend_set.ask(backend_set.online(), list_marks).results
         needed = backend_set.configuration.backends_needed
+        if sum(member.writable for member in marks) < needed:
+            raise lease.NoQuorum(
+                f"a replacement needs {needed} of the present backends to take writes. Missing: "
+                f"{backend_set.describe_faults()}. Put that right, or save the files with "
+                "`strewfs export`"
+            )
         return claim(reader, marks, state.seen(), lock, False, needed)
 
     with undo:

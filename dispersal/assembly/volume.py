@@ -2,6 +2,7 @@
 
 import errno
 from dataclasses import dataclass
+from functools import partial
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
@@ -17,7 +18,7 @@ from dispersal.catalog.view import LIVE, View
 from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.follower import Follower
 from dispersal.commits.lease import Lease
-from dispersal.commits.reconfiguring import Reconfigurer
+from dispersal.commits.reconfiguring import Reconfigurer, with_present_places
 from dispersal.configuring.transitions import Transition
 from dispersal.files.attributes import Attributes
 from dispersal.files.content import Content
@@ -119,9 +120,11 @@ class Volume:
         if self.backend_set.trust.key is None:
             raise StrewfsError(f"no label can be signed: {self.admission.closed}")
         with claiming.brief_lease(self.reader, self.state) as lease:
-            Reconfigurer(self.backend_set, lease, self.catalog.lock).step(
-                transition, is_forced=True
-            )
+            reconfigurer = Reconfigurer(self.backend_set, lease, self.catalog.lock)
+            reconfigurer.step(transition, is_forced=True)
+            noting, present = partial(with_present_places, self.backend_set), self.configuration
+            if present.nonce == lease.claim.nonce and noting(present) != present:
+                reconfigurer.step(noting, is_forced=True)
 
     def view(self, snapshot: bytes | None = None) -> View:
         epochs = {each.name: each.epoch for each in self.catalog.history.snapshots()}

@@ -13,7 +13,6 @@ from functools import partial
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
 from dispersal.assembly.options import Options
-from dispersal.base.configuration import Configuration
 from dispersal.base.progress import Progress, no_progress
 from dispersal.base.world import World
 from dispersal.catalog.catalog import Catalog
@@ -22,8 +21,7 @@ from dispersal.commits.admission import Refused, WriteAdmission
 from dispersal.commits.committer import Committer
 from dispersal.commits.lease import Busy, Lease
 from dispersal.commits.packer import Packer
-from dispersal.commits.reconfiguring import Reconfigurer
-from dispersal.configuring import transitions
+from dispersal.commits.reconfiguring import Reconfigurer, with_present_places
 from dispersal.configuring.agreement import NoMajority
 from dispersal.configuring.transitions import Transition
 from dispersal.files.content import Content
@@ -35,7 +33,6 @@ from dispersal.fragments.fragment import Stripe
 from dispersal.local.state import LocalState
 from dispersal.members import space
 from dispersal.members.member import Member
-from dispersal.members.seating import Standing
 from dispersal.stripes.disk_cache import DiskCache
 from dispersal.stripes.read import StripeReader
 from dispersal.stripes.write import stripe_capacity
@@ -306,18 +303,10 @@ class Writer:
 
     def note_present_places(self) -> None:
         """From this, other hosts learn that their volume files are out of date."""
-
-        def with_present_places(present: Configuration) -> Configuration:
-            standing_at, writable = (
-                self._backend_set.roster.standing_at,
-                self._backend_set.writable(),
-            )
-            places = {m.slot: m.url for m in writable if standing_at(m.url) is Standing.CURRENT}
-            return transitions.with_places(present, places)
-
-        if with_present_places(present := self._backend_set.configuration) != present:
+        noting = partial(with_present_places, self._backend_set)
+        if noting(present := self._backend_set.configuration) != present:
             with contextlib.suppress(Refused, NoMajority):
-                self.reconfigure(with_present_places)
+                self.reconfigure(noting)
 
     def checkpoint_for_next_time(self) -> None:
         # Upkeep that is stuck on a hung backend must not hold up the unmount.

@@ -14,11 +14,12 @@ from dispersal.base.keys import WrappedKey, WrongPassphrase
 from dispersal.base.world import Lock
 from dispersal.commits.lease import Busy, Lease, Superseded
 from dispersal.configuring.agreement import Attempt, NoMajority, Phase, Proposal, votes_needed
-from dispersal.configuring.transitions import Transition
+from dispersal.configuring.transitions import Transition, with_places
 from dispersal.members import labelling, marks
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_LABEL_BYTES, identify
 from dispersal.members.member import Answers, Member, gather
+from dispersal.members.seating import Standing
 
 _MAGIC = b"STREWNXT"
 _SIGNATURE_BYTES = 64
@@ -136,6 +137,17 @@ class Reconfigurer:
             if key and signing.is_signed(key.public, "proposal", blake3(body).digest(), signature):
                 return msgspec.json.decode(body, type=Proposal)
         return None
+
+
+def with_present_places(backend_set: BackendSet, present: Configuration) -> Configuration:
+    """To follow a step of our own, which a copy of the volume at the old places then lacks."""
+    standing_at, members = backend_set.roster.standing_at, backend_set.online()
+    places = {
+        member.slot: member.url
+        for member in members
+        if not member.read_only and standing_at(member.url) is Standing.CURRENT
+    }
+    return with_places(present, places)
 
 
 def _key_to_keep(backend_set: BackendSet) -> WrappedKey | None:

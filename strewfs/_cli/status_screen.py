@@ -10,7 +10,7 @@ from dispersal.base.text import counted, duration_text, printable, size_text
 from dispersal.local.jobs import Job
 from strewfs._cli import output
 from verify.status.advice import command_for, is_changing
-from verify.status.record import BackendStatus, Status
+from verify.status.record import Action, BackendStatus, Status
 
 _UNLIMITED_BYTES = 1 << 49
 _TITLE_COLUMNS = 11
@@ -48,6 +48,8 @@ def _sections(status: Status, name: str) -> Iterator[tuple[str, Iterable[str]]]:
     for change in () if is_changing(status) else changes:
         kind = change.action.removeprefix("resume-")
         title = f"{'an' if kind == 'add' else 'a'} {kind}; to resume it:"
+        if change.action is Action.CANCEL:
+            title = f"a change to {change.url}, which the volume file does not list:"
         yield "Unfinished", [title, command_for(change, status, name)]
     slow = " (the C kernel is not built, so coding is far slower)" * (status.kernel == "zfec+numpy")
     yield "Kernel", [status.kernel + slow]

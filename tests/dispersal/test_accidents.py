@@ -187,7 +187,8 @@ def test_the_old_backend_keeps_its_slot_if_the_new_one_has_no_room(fills_midway)
 
     with pytest.raises(StrewfsError, match="no room"):
         replace_slot(cluster, 1, small.url, fill)
-    assert not small.objects and small.url not in cluster.file.backends
+    # With a backend away, what has been copied may be needed.
+    assert bool(small.objects) == (small.url in cluster.file.backends) == fills_midway
     with cluster.open(write=True) as volume:
         assert volume.writer is not None and read_file(volume, "old") == OLD
 

@@ -18,6 +18,9 @@ from fsmount import changing, requests
 from tests.support.volumes import PASSPHRASE
 from tests.verify.harm import assert_readable, check, filled
 from verify.changes.commands import Commands
+from verify.status.advice import advise
+from verify.status.health import of_unmounted
+from verify.status.record import Action
 
 NEW = "memory://new"
 KINDS = ("replace", "add", "remove", "reshape", "rebalance")
@@ -80,6 +83,59 @@ def test_what_is_given_up_leaves_the_volume_as_it_was(pool, kind):
         assert not volume.configuration.changes and made_of(volume) == before
     assert list(pool.file.backends) == before[0] and not pool.place(NEW).objects
     assert check(pool).exit_code == 0
+
+
+@pytest.mark.parametrize("harm", ["another disk is away", "the old disk lacks a fragment"])
+def test_a_half_filled_place_is_kept_while_anything_else_is_amiss(pool, harm):
+    def stop_once_copied(task, done, total):
+        if task == "finishing":
+            raise Cancelled
+
+    with pool.open() as volume, pytest.raises(Cancelled):
+        Commands(volume, pool.listed, stop_once_copied).replace("slot:0", NEW)
+    copied, old = dict(pool.places[NEW].objects), pool.backends[0].objects
+    pool.backends[1].offline = "away" in harm
+    if "lacks" in harm:
+        del old[max(name for name in old if name.startswith("stripes/"))]
+    with pool.open() as volume:
+        (warning,) = changing.perform(requests.Cancel(), volume, None, no_progress).warnings
+    assert "last copies" in warning and pool.places[NEW].objects == copied
+    pool.backends[1].offline = False
+    check(pool, repair=True)
+    with pool.open(write=True) as volume:
+        Commands(volume, pool.listed).remove(NEW)
+    assert not pool.places[NEW].objects and NEW not in pool.file.backends
+
+
+def test_a_copy_is_neither_advised_nor_allowed_to_fill_the_originals_new_disk(pool):
+    urls = pool.file.backends
+    with pool.open() as volume:
+        leave_unfinished(volume, "replace")
+    for url in urls:
+        pool.place(f"{url}-copy").objects = dict(pool.places[url].objects)
+    pool.save([f"{url}-copy" for url in urls])
+    begun = dict(pool.places[NEW].objects)
+    with pool.open() as volume:
+        assert advise(of_unmounted(volume)).action is Action.CANCEL
+        with pytest.raises(StrewfsError, match="was being filled"):
+            Commands(volume, pool.listed).replace("slot:0", NEW)
+        changing.perform(requests.Cancel("slot:0"), volume, None, no_progress)
+    assert pool.places[NEW].objects == begun
+    pool.save([urls[0], *pool.file.backends[1:]])
+    with pool.open() as volume:
+        assert "another branch" in volume.backend_set.roster.seating.objections[urls[0]]
+
+
+def test_a_successor_that_dies_while_the_old_disk_is_kept_is_named_and_replaced(pool):
+    pool.backends[1].offline = True
+    with pool.open() as volume:
+        Commands(volume, pool.listed).replace("slot:0", NEW)
+    pool.backends[1].offline, pool.places[NEW].offline = False, True
+    with pool.open() as volume:
+        advice = advise(of_unmounted(volume))
+        assert (advice.action, advice.url) == (Action.REPLACE, NEW)
+        Commands(volume, pool.listed).replace(NEW, "memory://newer")
+    assert check(pool).exit_code == 0 and len(pool.file.backends) == 4
 
 
 def test_a_second_command_waits_is_refused_or_goes_ahead_by_what_it_is(pool):

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from backends import locate
 from backends.protocol import StrewfsError
 from dispersal.admin import leaving_place, moving, new_place
-from dispersal.admin.membership import find_member, require_last_place, url_of
+from dispersal.admin.membership import find_member, require_last_place, silent_successor, url_of
 from dispersal.admin.rebalancing import require_all_backends
 from dispersal.assembly.volume import Volume
 from dispersal.base import keys
@@ -85,7 +85,8 @@ class Commands:
                 change = driver.begin(resume, slot, is_forced=True)
             else:
                 is_resumed = begun and (begun.stage, begun.place) == ("copying", public_place(url))
-                if not (old_name.startswith("slot:") or is_resumed):
+                is_meant = old_name.startswith("slot:") or silent_successor(backend_set, holder)
+                if not (is_meant or is_resumed):
                     require_last_place(volume, holder)
                 change = self._begin_replacement(driver, seat, holder, url)
             driver.finish(change)
@@ -165,8 +166,9 @@ class Commands:
         slot = find_member(self._volume, name).slot
         return [change for change in changes if 0 <= change.slot == slot]
 
-    def cancel(self, changes: list[Change]) -> None:
-        """Stops whoever is at work on them here. A reshape is given up by coding the data back."""
+    def cancel(self, changes: list[Change]) -> list[str]:
+        """Stops whoever is at work on them here, and returns warnings. A reshape is coded back."""
+        warnings = []
         for change in changes:
             transitions.give_up(self._volume.configuration, change)
         for change in sorted(changes, key=lambda change: change.kind == "reshape"):
@@ -176,6 +178,8 @@ class Commands:
             what = f"giving up {transitions.describe(change)}"
             with self._driver(change.kind, change.slot, what, True) as driver:
                 driver.give_up(change)
+            warnings += driver.warnings
+        return warnings
 
     @contextlib.contextmanager
     def _driver(
@@ -229,7 +233,8 @@ class Commands:
     def _remove_unused(self, place: Member) -> str:
         volume = self._volume
         if begun := [c for c in self.changes_about(place.url) if c.stage == "copying"]:
-            self.cancel(begun)
+            if warnings := self.cancel(begun):
+                raise StrewfsError(f"the replacement has been given up, but {warnings[0]}")
             return ""
         leaving_place.require_unused(volume, place)
         caution = leaving_place.why_not_erase(volume, place.url, -1)
@@ -249,6 +254,9 @@ class Commands:
             raise StrewfsError(f"{error}{hint}") from None
         if old.slot >= 0:
             return old.slot
+        for member in members:
+            if silent_successor(self._backend_set, member) is old:
+                return member.slot
         found = self._backend_set.roster.identity_at(old.url)
         slot = found.slot if found and found.volume == self._backend_set.volume else -1
         if (holder := self._backend_set.by_slot.get(slot)) is None:

@@ -47,13 +47,18 @@ class Driver:
             change = following
 
     def give_up(self, change: Change) -> None:
-        """A place that was being filled is erased."""
+        """A place that was being filled is erased, unless it may be needed."""
         volume, url = self.volume, url_of(self.volume, change)
-        if change.stage == "copying":
-            leaving_place.require_no_last_copies(volume, url)
         is_forced = change.kind == "replace"
         volume.reconfigure(partial(transitions.give_up, change=change), is_forced=is_forced)
-        if change.stage == "copying":
+        if change.stage != "copying":
+            return
+        if leaving_place.may_hold_last_copies(volume, url):
+            self.warnings.append(
+                f"{url} was not erased, and is still read, as it may hold the last copies of some "
+                "fragments. Once the volume is healthy, `strewfs backend remove` erases it"
+            )
+        else:
             leaving_place.let_go(volume, url, self.listed)
 
     def _do_stage(self, change: Change) -> None:
@@ -88,7 +93,8 @@ class Driver:
                 raise
             self.give_up(change)
             old = self.volume.backend_set.by_slot[change.slot]
-            raise StrewfsError(f"{error}. {old.url} keeps its slot; name another place") from None
+            way_out = f"{old.url} keeps its slot; name another place"
+            raise StrewfsError(". ".join([str(error), *self.warnings, way_out])) from None
         self._advance(change)
 
     def _move(self, change: Change) -> None:

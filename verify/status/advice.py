@@ -54,7 +54,11 @@ def advise(status: Status) -> Advice:
         return Advice(Action.REPAIR)
     if is_changing(status):
         return Advice(Action.WAIT)
-    if unfinished and unfinished.action is Action.RESUME_REPLACE and not status.needs_remount:
+    if (
+        unfinished
+        and unfinished.action in (Action.RESUME_REPLACE, Action.CANCEL)
+        and not status.needs_remount
+    ):
         return unfinished
     if offline:
         return _about(Action.ATTACH if offline.last_seen else Action.REPLACE, offline)
@@ -155,6 +159,11 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"strewfs reshape {volume} -k {status.k} -m {status.m}"
         case Action.RESUME_ADD:
             return f"strewfs backend add {volume} {url}  # or: strewfs cancel {volume} {url}"
+        case Action.CANCEL:
+            return (
+                f"strewfs cancel {volume} slot:{advice.slot}  # unless another host is filling "
+                f"{url} for this very volume; then copy its volume file"
+            )
         case Action.RESUME_REBALANCE:
             return f"strewfs rebalance {volume}"
         case _:

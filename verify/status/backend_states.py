@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from backends.protocol import Traffic
 from backends.safeguard import safeguard
+from dispersal.admin.membership import silent_successor
 from dispersal.algebra import kernel
 from dispersal.base.text import native_path, printable
 from dispersal.members import failure_domains, space
@@ -40,15 +41,20 @@ def describe(
         write_fault = member.write_fault * (judge_writes and not has_just_returned(member))
         label_fault = member.label_fault * judge_labels
         state, problem = _state_of(member, write_fault, label_fault, lacking[member.slot])
+        url, cause = member.url, _cause_of(backend_set, member)
+        if successor := silent_successor(backend_set, member):
+            problem = f"{successor.fault}; {url} is read in its place"
+            url, state = successor.url, BackendState.OFFLINE
+            cause = Cause.DENIED if successor.is_denied else None
         traffic = member.backend.traffic if member.backend else Traffic()
         counts = ledger.counts(member.slot)
         described.append(
             BackendStatus(
-                url=printable(member.url),
+                url=printable(url),
                 slot=member.slot,
                 state=state,
                 problem=printable(problem),
-                cause=_cause_of(backend_set, member),
+                cause=cause,
                 replaces=printable(_useful_predecessor(backend_set, member)),
                 costly=member.costly,
                 free_bytes=member.space.free_bytes if member.space and member.online else None,

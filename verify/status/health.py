@@ -136,6 +136,13 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
     status = backend_states.summarise(backend_set, backends, _spare(volume, damage, margins))
     in_doubt = writer is None and head.may_lack_commits
     changes = _unfinished(volume)
+    kept = [
+        printable(f"{url} holds no slot, and is read for what slot {slot} lacks; keep it for now")
+        for url, slot in backend_set.roster.seating.standbys.items()
+        if status.can_lose < status.m
+    ]
+    if kept and status.state is State.LOST:
+        status = replace(status, reason=f"{status.reason}, but for the places named below")
     is_state_full = writer is not None and volume.state.is_nearly_full()
     is_full = is_state_full or _is_full(volume)
     full = _STATE_FULL if is_state_full else _FULL
@@ -157,7 +164,7 @@ def _status(volume: Volume, damage: Damage, mounted: bool) -> Status:
         snapshots=len(catalog.history.snapshots()),
         checks=ledger.as_json() | {"outlook": outlook(volume)} if directory else None,
         jobs=tuple(running_jobs(directory)),
-        warnings=(*map(printable, head.warnings), *status.warnings, *[full] * is_full),
+        warnings=(*map(printable, head.warnings), *status.warnings, *kept, *[full] * is_full),
     )
     refusal = head.doubt or "a later commit may lie on backends that are gone" * status.in_doubt
     if writer is not None:
@@ -211,9 +218,12 @@ def _unfinished(volume: Volume) -> tuple[Advice, ...]:
 
 def _resuming(volume: Volume, change: Change) -> Advice:
     action, holder = _RESUME[change.kind], volume.backend_set.by_slot.get(change.slot)
+    roster = volume.backend_set.roster
     if change.slot < 0:
         return Advice(action)
     url, seat = printable(url_of(volume, change)), volume.configuration.seat(change.slot)
+    if change.stage == "copying" and url_of(volume, change) not in roster.places.by_url:
+        return Advice(Action.CANCEL, change.slot, url)
     if change.kind != "replace" or not (holder and seat):
         return Advice(action, change.slot, url)
     if change.stage == "rebuilding":

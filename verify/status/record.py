@@ -87,6 +87,8 @@ class Action(enum.StrEnum):
     RESUME_RESHAPE = "resume-reshape"
     RESUME_ADD = "resume-add"
     RESUME_REBALANCE = "resume-rebalance"
+    # A change whose new place the volume file does not list.
+    CANCEL = "cancel"
 
 
 class Advice(msgspec.Struct, frozen=True):

@@ -44,7 +44,10 @@ class Changes:
     def finish_adding(self, host, url):
         """Or else gives it up, as the advice says."""
         if self._request(host, requests.AddBackend(url), is_right=False) is None:
-            self._request(host, requests.Cancel(url), is_right=False)
+            self.give_up(host, url)
+
+    def give_up(self, host, name):
+        self._request(host, requests.Cancel(name), is_right=False)
 
     def remove(self, host, url=None):
         url, census = url or self._site.random.choice(host.file.backends), self._census()

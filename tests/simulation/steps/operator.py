@@ -174,6 +174,8 @@ class Operator:
                 self._changes.finish_adding(host, advice.url)
             case Action.RESUME_REBALANCE:
                 self._changes.rebalance(host)
+            case Action.CANCEL:
+                self._changes.give_up(host, f"slot:{advice.slot}")
             case other:
                 raise NotImplementedError(f"the operator cannot follow the advice {other}")
 
