@@ -26,7 +26,8 @@ from dispersal.members.marks import last_acknowledged
 MAX_LABEL_BYTES = 256 * 1024
 _MAGIC = b"STREWLBL"
 _MAX_TRIES = 4
-_NAME = re.compile(r"labels/([0-9a-f]{32})-([0-9a-f]{4})-([0-9a-f]{2})[0-9a-f]{6}(\.retired)?")
+_NUMBERS_TRIED = 8
+_NAME = re.compile(r"labels/([0-9a-f]{32})-([0-9a-f]{4})-([0-9a-f]{2})([0-9a-f]{6})(\.retired)?")
 
 
 class Label(msgspec.Struct, frozen=True, dict=True):
@@ -125,28 +126,29 @@ def remove_labels(backend: Backend) -> None:
 
 def identify(backend: Backend) -> Identity | None:
     """None for a place that holds nothing of any volume."""
-    # A label that is superseded while we look is gone before we can read it.
-    for _ in range(_MAX_TRIES):
-        matches = [m for e in backend.list(LABEL_PREFIX) if (m := _NAME.fullmatch(e.name))]
-        if not matches:
-            return _identify_by_fragments(backend)
-        if len({match.group(1, 2) for match in matches}) > 1:
-            raise Unreadable(
-                "holds the labels of several backends; move the stray ones out of labels/"
-            )
-        newest, names = matches[-1], tuple(match[0] for match in matches)
-        volume, slot, incarnation = bytes.fromhex(newest[1]), int(newest[2], 16), int(newest[3], 16)
-        retired = any(match[4] and match[3] == newest[3] for match in matches)
-        found = Identity(volume, slot, incarnation, None, retired=retired, names=names)
+    matches = [m for entry in backend.list(LABEL_PREFIX) if (m := _NAME.fullmatch(entry.name))]
+    if not matches:
+        return _identify_by_fragments(backend)
+    if len({match.group(1, 2) for match in matches}) > 1:
+        raise Unreadable("holds the labels of several backends; move the stray ones out of labels/")
+    newest, names = matches[-1], tuple(match[0] for match in matches)
+    volume, slot, incarnation = bytes.fromhex(newest[1]), int(newest[2], 16), int(newest[3], 16)
+    retired = any(match[5] and match[3] == newest[3] for match in matches)
+    found = Identity(volume, slot, incarnation, None, "label is missing", False, retired, names)
+    # A listing may be cached, or just older than a step. The label then has a slightly later name.
+    for number in range(first := int(newest[4], 16), first + _NUMBERS_TRIED):
+        name = f"{label_prefix(volume, slot, incarnation)}{number:06x}"
         try:
-            label = parse_label(bytes(backend.get(newest[0], 0, MAX_LABEL_BYTES).data))
-            if name_of(label) != newest[0].removesuffix(RETIRED_SUFFIX):
+            label = parse_label(
+                bytes(backend.get(name + (newest[5] or ""), 0, MAX_LABEL_BYTES).data)
+            )
+            if name_of(label) != name:
                 raise Malformed("belongs elsewhere")
-            return replace(found, label=label)
-        except (Malformed, Absent, Unreadable) as error:
-            found = replace(found, fault=f"label {error}", too_new=isinstance(error, TooNew))
-            if not isinstance(error, Absent):
-                break
+        except Absent:
+            continue
+        except (Malformed, Unreadable) as error:
+            return replace(found, fault=f"label {error}", too_new=isinstance(error, TooNew))
+        return replace(found, label=label, fault="", names=(*names, *[name] * (number > first)))
     return found
 
 

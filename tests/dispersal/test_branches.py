@@ -123,6 +123,20 @@ def test_a_disk_that_was_only_away_or_put_back_is_no_branch():
         assert read_file(volume, "f") == b"true" and len(volume.backend_set.writable()) == 3
 
 
+def test_a_cached_listing_does_not_hide_the_label_of_a_later_writer(monkeypatch):
+    cluster = Cluster()
+    for backend in cluster.backends:
+        cached = {"labels/": backend.list("labels/")}
+        backend.stale = lambda prefix, *rest, true=backend.list, c=cached: (
+            c.get(prefix) or true(prefix, *rest)
+        )
+    write(cluster, b"true")
+    for backend in cluster.backends:
+        monkeypatch.setattr(backend, "list", backend.stale)
+    with cluster.open() as volume:
+        assert read_file(volume, "f") == b"true" and not volume.backend_set.describe_faults()
+
+
 def test_a_head_whose_configuration_is_lost_is_in_doubt():
     cluster = Cluster(Layout("keyless", 2, 1))
     old = contents(cluster)

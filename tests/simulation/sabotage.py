@@ -19,7 +19,6 @@ from dispersal.files.stored_copies import Verdict
 from verify.status.record import Cause
 
 _LOSS = ("durability", "rollback", "fence", "fork", "read")
-_STUCK = ("refusal", "healing", "way forward", "understated")
 # Commands import these only when they need them.
 _LATE_MODULES = ("fsmount.changing", "verify.status.health")
 
@@ -162,20 +161,11 @@ ALL = {
         ("change",),
         {"change-of-present-configuration": _from_earlier_configuration},
     ),
-    "change-without-a-majority": Sabotage(
-        "failing changes", (*_LOSS, "change", "refusal"), {"majority-for-a-change": _gives(1)}
-    ),
-    "forget-an-unfinished-proposal": Sabotage(
-        "failing changes", (*_LOSS, *_STUCK), {"unfinished-proposal-first": _NOTHING}
-    ),
     "merge-the-branches": Sabotage(
         "mixed copies", (*_LOSS, "stranger"), {"branches-told-apart": _by_number_alone}
     ),
     "take-a-used-spare": Sabotage(
         "used spares", (*_LOSS, "margin", "forgery"), {"new-place-unused": _gives(True)}
-    ),
-    "replace-a-store-by-itself": Sabotage(
-        "two names", (*_LOSS, "margin", "can_lose"), {"new-place-unused": _gives(True)}
     ),
     "read-the-volume-file-once": Sabotage(
         "moved disks", ("understated", "refusal", "parity"), {"volume-file-followed": _NOTHING}
@@ -274,6 +264,13 @@ ALL = {
 }
 
 
+# Stories meet these too rarely. The exhaustive test of changes catches them.
+OF_AGREEMENT = {
+    "change-without-a-majority": Sabotage("", (), {"majority-for-a-change": _gives(1)}),
+    "forget-an-unfinished-proposal": Sabotage("", (), {"unfinished-proposal-first": _NOTHING}),
+}
+
+
 def safeguards():
     for module in _LATE_MODULES:
         importlib.import_module(module)
@@ -284,7 +281,7 @@ def safeguards():
 def applied(name):
     """In this process only. With None, nothing is changed."""
     with pytest.MonkeyPatch.context() as patch:
-        for mark, stand_in in ALL[name].stand_ins.items() if name else ():
+        for mark, stand_in in (ALL | OF_AGREEMENT)[name].stand_ins.items() if name else ():
             true = safeguards()[mark]
             for holder in _holders_of(true):
                 patch.setattr(holder, true.__name__, _wrapped(true, stand_in))

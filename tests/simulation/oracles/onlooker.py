@@ -17,7 +17,7 @@ from dispersal.base.layout import Layout
 from dispersal.configuring.branches import Split
 from dispersal.fragments import fragment
 from dispersal.members.label import parse_label
-from dispersal.members.marks import LEASE_PREFIX, claim_name
+from dispersal.members.marks import marks_among
 from dispersal.members.seating import Standing
 from tests.simulation.oracles.model import State, state_of
 from tests.simulation.world.disks import Rack, Rotten, Spoilt
@@ -183,9 +183,7 @@ def _census_of(volume, disks, contents):
 
 def has_later_claim(disk, term):
     """Whether a writer after that of `term` has ever sent it a lease."""
-    return any(
-        name.startswith(LEASE_PREFIX) and name >= claim_name(term + 1) for name in disk.received
-    )
+    return any(mark.term > term for mark in marks_among(disk.received))
 
 
 def headers_sent_to(disk):

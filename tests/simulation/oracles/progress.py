@@ -391,7 +391,7 @@ class Progress:
         names = {disk.place, disk.alias} & set(process.host.file.backends)
         # Those that it opened with count from its start.
         known_s = min(process.urls.values(), default=0)
-        # It takes in no other that lacks the present lease.
+        # It takes in no other that may be a backup.
         if claim_name(max(each.term for each in self._site.processes)) in disk.objects:
             known_s = max(since_s, known_s)
         return any(process.urls.get(name, math.inf) <= known_s for name in names)

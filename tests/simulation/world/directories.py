@@ -15,6 +15,8 @@ from backends.protocol import (
 )
 from dispersal.members.marks import LEASE_PREFIX
 
+_CACHED = (LEASE_PREFIX, LABEL_PREFIX)
+
 
 class Directory:
     """A path, which leads to whichever disk lies there at the moment of each call."""
@@ -71,7 +73,7 @@ class Directory:
         def answer(disk):
             if self._label_prefix:
                 self._require_label(disk)
-            objects = self._cached(disk) if prefix == LEASE_PREFIX else disk.shown
+            objects = self._cached(disk) if prefix in _CACHED else disk.shown
             return [Entry(name, len(objects[name])) for name in objects if name.startswith(prefix)]
 
         self.traffic.count()
@@ -108,7 +110,7 @@ class Directory:
         try:
             yield
         finally:
-            if name.startswith(LEASE_PREFIX):
+            if name.startswith(_CACHED):
                 self._listings.clear()
 
     def _cached(self, disk):

@@ -11,6 +11,7 @@ from backends.binding import is_label
 from backends.protocol import Absent, Denied, Exists, Full, Space, Unreadable
 from dispersal.base.envelope import Malformed
 from dispersal.fragments import fragment
+from dispersal.members.label import parse_label
 
 # Nothing is there, so code that goes round the simulation finds no directory to write to.
 ROOT = "/nonexistent/strewfs-simulation"
@@ -189,8 +190,9 @@ class Disk:
         else:
             if is_commit(name) and any(is_commit(each) and each > name for each in self.objects):
                 self.late_commits_s[name] = self._clock()
+            if is_label(name) and not _only_names_a_writer(data, self.objects):
+                self.relabelled_s = self._clock()
             self.objects[name] = data
-            self.relabelled_s = self._clock() if is_label(name) else self.relabelled_s
             self._unforbid(name)
 
     def delete(self, name):
@@ -306,3 +308,12 @@ def holdings(contents):
                     continue
                 indices[key].add(parsed.index)
     return {key: (len(indices[key]), needed[key]) for key in needed}
+
+
+def _only_names_a_writer(label, objects):
+    """Each writer begins with such a label, which changes nothing."""
+    try:
+        before = parse_label(objects[max(filter(is_label, objects))])
+        return parse_label(label).configuration.content == before.configuration.content
+    except (Malformed, ValueError):
+        return False
