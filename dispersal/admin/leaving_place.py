@@ -54,6 +54,8 @@ def why_not_erase(volume: Volume, url: str, slot: int) -> str:
     """`slot` is the one that it has left, or -1. Empty if nothing speaks against it."""
     roster = volume.backend_set.roster
     roster.probe([url])
+    if url not in roster.places.by_url:
+        return "it is not in this volume file, so before you erase it see that no copy uses it"
     if (found := roster.identity_at(url)) is None:
         unseen = "it showed no label, so before you erase it see that no backend lies there"
         return unseen if slot < 0 else ""

@@ -120,8 +120,8 @@ def _refusal(
         )
     if backend_set.roster.standing_of(identity) is Standing.APART:
         return StrewfsError(
-            f"{url} belongs to a copy or another branch of this volume. {unchanged}; name an empty "
-            "place, or erase it if nothing on it is needed"
+            f"{url} belongs to a copy or another branch of this volume, and may hold files that "
+            f"this one lacks. {unchanged}; name an empty place"
         )
     holder = backend_set.by_slot.get(identity.slot)
     if holder is not None and holder.writable and _is_same_store(backend_set, holder, place):

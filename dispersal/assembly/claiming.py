@@ -1,6 +1,7 @@
 """Asking for the lease, and the reasons to be refused."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -8,8 +9,10 @@ from dispersal.base.world import World
 from dispersal.commits import lease
 from dispersal.commits.chain import Chain
 from dispersal.commits.lease import Busy, Claim, Lease
+from dispersal.local.jobs import running_jobs
 from dispersal.local.state import LocalState, Seen
 from dispersal.local.writer_lock import WriterLock
+from dispersal.members.backend_set import BackendSet
 from dispersal.members.marks import Mark, list_marks
 from dispersal.members.member import Member
 from dispersal.stripes.read import StripeReader
@@ -54,6 +57,7 @@ def brief_lease(reader: StripeReader, state: LocalState) -> Iterator[Lease]:
 
     def attempt() -> Lease:
         undo.close()
+        require_no_earlier_replacement(backend_set, state)
         lock = undo.enter_context(contextlib.closing(WriterLock(state.directory)))
         backend_set.roster.probe()
         for member in backend_set.online():
@@ -75,6 +79,16 @@ def brief_lease(reader: StripeReader, state: LocalState) -> Iterator[Lease]:
         # A writer may have come and gone since we looked.
         backend_set.roster.probe()
         yield held
+
+
+def require_no_earlier_replacement(backend_set: BackendSet, state: LocalState) -> None:
+    """An earlier release takes no lease for that, and would not notice a migration."""
+    for job in running_jobs(state.directory) if backend_set.configuration.is_converted else ():
+        if job.task == "rebuild" and job.pid != os.getpid():
+            raise Busy(
+                f"process {job.pid} of an earlier release is replacing a backend, and this would "
+                "migrate the volume under it. Wait for it, or end it and run it again with this one"
+            )
 
 
 def patiently(attempt: Callable[[], T], world: World) -> T:

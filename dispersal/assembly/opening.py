@@ -128,6 +128,7 @@ def _open(
         _outwait_caches(reader.backend_set, world)
     backend_set, seen = reader.backend_set, state.seen()
     if options.write:
+        claiming.require_no_earlier_replacement(backend_set, state)
         labelling.heal(backend_set, backend_set.online())
     marks = backend_set.ask(backend_set.online(), list_marks).results
     held, no_lease = None, "it was opened for reading only"

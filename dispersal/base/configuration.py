@@ -38,8 +38,6 @@ class Seat(msgspec.Struct, frozen=True, omit_defaults=True):
     # Each place that is begun for the slot gets the next of these, so none passes for another.
     incarnation: Incarnation = msgspec.field(default=0, name="incarnations")
     attempts: Incarnation = 0
-    # It held this configuration at `place`, so a disk with an older one is a copy of it.
-    moved_at: int = 0
     # The place that it has replaced, and that one's incarnation if it had all the slot's commits.
     replaces: str = ""
     predecessor: int | None = None
@@ -82,6 +80,9 @@ class Configuration(msgspec.Struct, frozen=True, omit_defaults=True, dict=True, 
     # Commits of this term and later ones are signed.
     signed_since: int = 0
     changes: tuple[Change, ...] = ()
+    # The slot and incarnation of each backend that has been found at a new place, with the number
+    # that it held there. A disk of that name with a lower one is a copy of it, or its original.
+    moves: tuple[tuple[int, int, int], ...] = ()
     # The last term that has opened the volume for writing.
     writer_term: int = 0
     # From the lease under which it was made, so that two copies of a volume never agree again.

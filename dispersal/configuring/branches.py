@@ -39,10 +39,10 @@ class Holding:
 @safeguard("branches-told-apart")
 def leads_to(holding: Holding, later: Configuration) -> bool:
     """Whether the disk holds nothing but what the history of `later` has passed through."""
-    held, seat = holding.configuration, later.seat(holding.slot)
+    held, name = holding.configuration, (holding.slot, holding.incarnation)
     if (bases := later.bases_since(held)) is None:
         return False
-    if seat and seat.incarnation == holding.incarnation and held.number < seat.moved_at:
+    if any(move[:2] == name and held.number < move[2] for move in later.moves):
         return False
     # Its writer may have gone on, on this side alone, after the other side's had begun.
     is_its_writers = held.is_converted or term_of(holding.acknowledged) == held.writer_term
@@ -63,6 +63,9 @@ def choose(holdings: Mapping[str, Holding]) -> Configuration:
     best, *rivals = sorted(ends, key=lambda d: (len(sides[d]), tips[d].number), reverse=True)
     for rival in rivals:
         ours, theirs = sides[best] - sides[rival], sides[rival] - sides[best]
-        if len(theirs) >= min(len(ours), tips[rival].backends_needed):
+        # A replacement that was forced on stale disks must not outvote those that have the data.
+        is_stale = tips[best].last_change == tips[best].number != 0
+        is_stale = is_stale and tips[best].writer_term < tips[rival].writer_term
+        if is_stale or len(theirs) >= min(len(ours), tips[rival].backends_needed):
             raise Split(sorted(sides[best]), sorted(sides[rival]))
     return tips[best]

@@ -35,7 +35,9 @@ def with_places(present: Configuration, urls: Mapping[int, str]) -> Configuratio
     """The backends at `urls`, by slot, must hold `present`."""
     for seat in present.seats:
         if seat.slot in urls and (place := public_place(urls[seat.slot])) != seat.place:
-            present = _with_seat(present, replace(seat, place=place, moved_at=present.number))
+            holder = (seat.slot, seat.incarnation)
+            moves = (*(m for m in present.moves if m[:2] != holder), (*holder, present.number))
+            present = replace(_with_seat(present, replace(seat, place=place)), moves=moves)
     return present
 
 
@@ -115,7 +117,6 @@ def advance(present: Configuration, done: Change, has_all_commits: bool = False)
             seat,
             place=change.place,
             incarnation=change.incarnation,
-            moved_at=0,
             replaces=seat.place,
             predecessor=None if seat.blind_through else seat.incarnation,
             blind_through=present.writer_term or MAX_TERM,

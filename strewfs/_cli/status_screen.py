@@ -48,7 +48,7 @@ def _sections(status: Status, name: str) -> Iterator[tuple[str, Iterable[str]]]:
     for change in () if is_changing(status) else changes:
         kind = change.action.removeprefix("resume-")
         title = f"{'an' if kind == 'add' else 'a'} {kind}; to resume it:"
-        if change.action is Action.CANCEL:
+        if change.action in (Action.CANCEL, Action.ATTACH):
             title = f"a change to {change.url}, which the volume file does not list:"
         yield "Unfinished", [title, command_for(change, status, name)]
     slow = " (the C kernel is not built, so coding is far slower)" * (status.kernel == "zfec+numpy")

@@ -7,7 +7,7 @@ import pytest
 from dispersal.base import configuration
 from dispersal.base.layout import Layout
 from dispersal.configuring.branches import Split
-from tests.support.changes import add_backend
+from tests.support.changes import add_backend, replace_backend
 from tests.support.volumes import Cluster, read_file, write_file
 from verify.check import verify
 
@@ -87,7 +87,8 @@ def test_where_the_copy_was_taken_under_a_writer_that_went_on(layout, outcome, i
 
 
 @SHAPES
-def test_where_only_the_copy_has_been_used_since_and_lay_elsewhere(layout, outcome):
+@pytest.mark.parametrize("has_replaced", [False, True])
+def test_where_only_the_copy_has_been_used_since_and_lay_elsewhere(layout, outcome, has_replaced):
     cluster = Cluster(layout)
     write(cluster, b"true")
     urls = cluster.file.backends
@@ -95,6 +96,9 @@ def test_where_only_the_copy_has_been_used_since_and_lay_elsewhere(layout, outco
         cluster.place(f"{url}-copy").objects = dict(cluster.places[url].objects)
     cluster.save([f"{url}-copy" for url in urls])
     write(cluster, b"practice")
+    with cluster.open(write=True) as volume:
+        for member in volume.backend_set.members[1:] if has_replaced else ():
+            replace_backend(volume, member, f"{member.url}-new", cluster.listed)
     cluster.save(urls)
     assert assert_never_merged(cluster, cluster.places[f"{urls[0]}-copy"].objects) == outcome
 
@@ -110,6 +114,21 @@ def test_a_disk_that_is_swapped_under_a_writer_counts_for_no_commit(openings):
         volume.writer.collect()
         assert "another branch" in volume.backend_set.describe_faults()
     assert branch[0].items() <= cluster.backends[0].objects.items()
+
+
+def test_a_replacement_forced_on_stale_disks_does_not_outvote_one_that_has_later_files():
+    cluster = Cluster(Layout("keyless", 2, 3))
+    for index, backend in enumerate(cluster.backends):
+        backend.offline = index >= 3
+    write(cluster, b"later")
+    for index, backend in enumerate(cluster.backends):
+        backend.offline = index < 3
+    with cluster.open() as volume:
+        old = volume.backend_set.by_slot[0]
+        assert "keep them" in replace_backend(volume, old, "memory://new", cluster.listed)[0]
+    cluster.backends[1].offline = False
+    with pytest.raises(Split):
+        cluster.open()
 
 
 def test_a_disk_that_was_only_away_or_put_back_is_no_branch():

@@ -12,7 +12,9 @@ from itertools import combinations
 
 import pytest
 
+from backends.protocol import StrewfsError
 from dispersal.base.layout import Layout
+from dispersal.local.jobs import RunningJob
 from dispersal.local.volume_file import VolumeFile
 from tests.format.make_golden import GOLDEN
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
@@ -64,6 +66,15 @@ def follow_advice(cluster):
         else:
             assert advice.action is Action.MOUNT
     return status
+
+
+def test_a_volume_is_not_migrated_under_a_replacement_that_is_still_at_work(tmp_path, monkeypatch):
+    cluster = cluster_at("replace-01")
+    with RunningJob(tmp_path, "rebuild") as job:
+        job("copying", 0, 1)
+        monkeypatch.setattr("os.getpid", lambda: 1)
+        with pytest.raises(StrewfsError, match="earlier release is replacing"):
+            cluster.open(write=True, state_directory=lambda file: tmp_path)
 
 
 @pytest.mark.parametrize("is_mounted_first", [False, True])

@@ -207,6 +207,15 @@ class Commands:
             ) from None
         new_place.require_room(volume, url, seat.slot)
         driver.warnings += found.warnings
+        if (
+            len(self._backend_set.members) - len(self._backend_set.online())
+            >= volume.configuration.quorum
+        ):
+            driver.warnings.append(
+                "enough backends are away to have been written to without these. If they were, "
+                "they count as another branch when they come back; then keep them, as they have "
+                "the later files"
+            )
         begin = partial(
             transitions.begin_replacement,
             old=seat,

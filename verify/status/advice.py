@@ -22,8 +22,9 @@ def advise(status: Status) -> Advice:
     troubled = [each for each in status.backends if each.state is not BackendState.ONLINE]
     is_short = status.in_doubt or status.state in (State.LOST, State.UNKNOWN)
     caused, unfinished = status.backends if is_short else troubled, status.unfinished
-    if unfinished and any(b.url == unfinished.new_url for b in troubled if b.state in _OUT_OF_USE):
-        # It has the slot by now, and is no better off than the one that it replaced.
+    out_of_use = [each.url for each in troubled if each.state in _OUT_OF_USE]
+    if unfinished and (unfinished.new_url in out_of_use or unfinished.action is Action.ATTACH):
+        # The new place has the slot by now, and is what is missing.
         unfinished = None
     if denied := next((each for each in caused if each.cause is Cause.DENIED), None):
         return _about(Action.FIX_ACCESS, denied)

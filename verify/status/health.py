@@ -34,6 +34,7 @@ _RESUME = {
     "add": Action.RESUME_ADD,
     "rebalance": Action.RESUME_REBALANCE,
 }
+_UNLISTED = {"copying": Action.CANCEL, "rebuilding": Action.ATTACH}
 _FULL = "writes are refused for lack of room or inodes on the backends"
 _STATE_FULL = "writes are refused for lack of room in the state directory"
 _PARTLY_LISTED = (
@@ -222,11 +223,9 @@ def _resuming(volume: Volume, change: Change) -> Advice:
     if change.slot < 0:
         return Advice(action)
     url, seat = printable(url_of(volume, change)), volume.configuration.seat(change.slot)
-    if change.stage == "copying" and url_of(volume, change) not in roster.places.by_url:
-        return Advice(Action.CANCEL, change.slot, url)
+    if url_of(volume, change) not in roster.places.by_url and change.stage in _UNLISTED:
+        return Advice(_UNLISTED[change.stage], change.slot, url)
     if change.kind != "replace" or not (holder and seat):
         return Advice(action, change.slot, url)
-    if change.stage == "rebuilding":
-        url = printable(holder.url)
     old = holder.url if change.stage == "copying" else native_path(seat.replaces)
     return Advice(action, change.slot, printable(old), url)
