@@ -1,6 +1,6 @@
 """Making a configuration count. Answers in, the next request out.
 
-It is Lamport's Paxos ("Paxos Made Simple"), with the lease's term as the ballot:
+It is Lamport's Paxos, with the lease's term as the ballot:
 
 1. ASK each member for a proposal that was left unfinished. One that may count is finished first.
 2. PROPOSE the next configuration to them. It counts once a majority holds it, and at least k.
