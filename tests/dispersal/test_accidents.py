@@ -17,6 +17,7 @@ from dispersal.commits.lease import CACHE_S, LEASE_S, RENEW_S, Busy
 from dispersal.local.directories import volume_directory
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members.roster import TooFewBackends
+from tests.simulation import sabotage
 from tests.support import changes
 from tests.support.changes import replace_backend
 from tests.support.volumes import Cluster, random_bytes, read_file, write_file
@@ -421,6 +422,11 @@ def test_with_cached_listings_a_claim_on_its_way_is_contested_and_not_outbid(who
     holder.abandon()
 
 
+def test_without_its_safeguard_that_claim_is_outbid():
+    with sabotage.applied("outbid-a-rival-behind-a-cache"), pytest.raises(AssertionError):
+        test_with_cached_listings_a_claim_on_its_way_is_contested_and_not_outbid("holder")
+
+
 @pytest.mark.parametrize("unread", [0, 3])
 @pytest.mark.parametrize("lost_on", [0, 5])
 def test_the_loser_of_a_contested_term_does_not_pass_for_its_holder(lost_on, unread):
@@ -463,3 +469,13 @@ def test_nothing_is_given_up_that_a_cached_listing_has_yet_to_show():
     object.__setattr__(cluster.world, "sleep", sleep)
     with cluster.open(write=True, accept_loss=True) as volume:
         assert read_file(volume, "thesis") == b"acknowledged"
+
+
+def test_behind_a_cache_a_holder_whose_claims_have_rotted_is_not_taken_over():
+    cluster = Cluster()
+    with cluster.open(write=True) as holder:
+        for backend in cluster.backends:
+            backend.objects[f"leases/{holder.writer.term:08x}"] = b"rot"
+        cluster.backends[0].hazard = "sshfs caches listings; mount with -o dir_cache=no"
+        with pytest.raises(Busy, match="A take-over would not be safe"):
+            cluster.open(write=True, take_over=True)

@@ -152,9 +152,6 @@ ALL = {
         "copies", ("stranger",), {"copy-told-from-original": _gives(True)}
     ),
     "trust-cached-listings": Sabotage("cached listings", _LOSS, {"caching-hazard": _gives("")}),
-    "outbid-a-rival-behind-a-cache": Sabotage(
-        "rivals", (*_LOSS, "refusal"), {"rival-behind-a-cache": _NOTHING}
-    ),
     # Changes of members.
     "change-the-configuration-of-before": Sabotage(
         "changes at once",
@@ -264,8 +261,9 @@ ALL = {
 }
 
 
-# Stories meet these too rarely. The exhaustive test of changes catches them.
-OF_AGREEMENT = {
+# Stories meet these too rarely, so each is caught by a test of its own.
+TOO_RARE = {
+    "outbid-a-rival-behind-a-cache": Sabotage("", (), {"rival-behind-a-cache": _NOTHING}),
     "change-without-a-majority": Sabotage("", (), {"majority-for-a-change": _gives(1)}),
     "forget-an-unfinished-proposal": Sabotage("", (), {"unfinished-proposal-first": _NOTHING}),
 }
@@ -281,7 +279,7 @@ def safeguards():
 def applied(name):
     """In this process only. With None, nothing is changed."""
     with pytest.MonkeyPatch.context() as patch:
-        for mark, stand_in in (ALL | OF_AGREEMENT)[name].stand_ins.items() if name else ():
+        for mark, stand_in in (ALL | TOO_RARE)[name].stand_ins.items() if name else ():
             true = safeguards()[mark]
             for holder in _holders_of(true):
                 patch.setattr(holder, true.__name__, _wrapped(true, stand_in))

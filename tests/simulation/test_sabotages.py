@@ -21,7 +21,7 @@ def test_the_simulation_catches_a_broken_volume_and_names_the_seed(name):
 
 
 def test_every_safeguard_is_taken_out_by_some_sabotage():
-    sabotages = sabotage.ALL | sabotage.OF_AGREEMENT
+    sabotages = sabotage.ALL | sabotage.TOO_RARE
     taken_out = {mark for each in sabotages.values() for mark in each.stand_ins}
     assert taken_out == sabotage.safeguards().keys()
 
