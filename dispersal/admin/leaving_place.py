@@ -4,38 +4,22 @@ from backends.protocol import StrewfsError
 from dispersal.admin.wiping import wipe
 from dispersal.assembly.volume import Volume
 from dispersal.local.listed_places import ListedPlaces
-from dispersal.members.member import DEADLINE_S, Member
+from dispersal.members.member import Member
 from dispersal.members.seating import Standing
 
 
-def let_go(volume: Volume, url: str, listed: ListedPlaces) -> None:
-    """Nothing is done to a place that holds a slot, or that a slot is known by."""
-    roster = volume.backend_set.roster
-    if url not in volume.backend_set.urls:
-        wipe(volume.backend_set, url)
-        if not any(member.url == url for member in volume.backend_set.members):
-            listed.drop([url])
-            roster.forget(url)
-
-
-def may_hold_last_copies(volume: Volume, url: str) -> bool:
-    """It is read for some slot, and the members alone do not give the full redundancy."""
-    roster, margins = volume.backend_set.roster, volume.margins
-    roster.probe()
-    if url not in roster.seating.standbys:
-        return False
-    volume.survey(DEADLINE_S)
-    is_whole = all(m.online and not m.is_replaced for m in volume.backend_set.members)
-    return not is_whole or min(margins.stored_bytes_by_margin(), default=0) < margins.full
+def let_go(volume: Volume, url: str, listed: ListedPlaces) -> bool:
+    """True if it was erased. Nothing is done to a place that a slot is held or known by."""
+    backend_set = volume.backend_set
+    is_erased = url not in backend_set.urls and wipe(backend_set, url)
+    if not any(member.url == url for member in backend_set.members):
+        listed.drop([url])
+        backend_set.roster.forget(url)
+    return is_erased
 
 
 def require_unused(volume: Volume, place: Member) -> None:
     """A place that holds no slot may still be read, or be the very store of one that does."""
-    if may_hold_last_copies(volume, place.url):
-        raise StrewfsError(
-            f"{place.url} may hold the last copies of some fragments. Nothing was changed; first "
-            "follow `strewfs status` until the volume is healthy"
-        )
     slot = volume.backend_set.roster.seating.standbys.get(place.url, -1)
     if (seat := volume.configuration.seat(slot)) and seat.blind_through:
         raise StrewfsError(

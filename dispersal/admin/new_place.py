@@ -11,6 +11,7 @@ from backends import locate
 from backends.protocol import Backend, StrewfsError
 from backends.safeguard import safeguard
 from dispersal.assembly.volume import Volume
+from dispersal.base.configuration import public_place
 from dispersal.base.text import size_text
 from dispersal.catalog.shapes import bytes_by_slot
 from dispersal.fragments import fragment
@@ -98,7 +99,9 @@ def _is_unused(backend_set: BackendSet, url: str, found: Found, leaving: Member 
         return is_in_place or not found.has_objects
     is_of_slot = leaving is not None and identity.slot == leaving.slot
     if identity.label is None:
-        return is_in_place and is_of_slot
+        change = roster.configuration.change_of(identity.slot)
+        is_begun = change and change.stage == "copying" and change.place == public_place(url)
+        return is_of_slot and bool(is_in_place or (is_begun and url in roster.places.by_url))
     is_ours = roster.standing_of(identity) in (Standing.CURRENT, Standing.BEHIND)
     if not (is_ours and identity.label.is_incoming):
         return False

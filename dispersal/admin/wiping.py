@@ -16,25 +16,28 @@ _PAGE_ENTRIES = 1000
 _OURS = (Standing.CURRENT, Standing.BEHIND)
 
 
-def wipe(backend_set: BackendSet, url: str) -> None:
-    """Only if its label shows that it has left this volume, or never joined it."""
+def wipe(backend_set: BackendSet, url: str) -> bool:
+    """Only if its label shows that it has left this volume, or never joined it. True if so."""
     roster, heard_at = backend_set.roster, [0.0]
 
     def note_progress() -> None:
         heard_at[0] = backend_set.world.monotonic()
 
-    def work(backend: Backend) -> None:
+    def work(backend: Backend) -> bool:
         found, present = identify_with_commits(backend), roster.configuration
         if found is None or found.volume != present.volume or found.incarnation is None:
-            return
+            return False
         seat, is_ours = present.seat(found.slot), roster.standing_of(found) in _OURS
-        if is_ours and (seat is None or found.incarnation > seat.incarnation):
+        if has_left := is_ours and (seat is None or found.incarnation > seat.incarnation):
             prefix = label_prefix(found.volume, found.slot, found.incarnation)
             erase(backend.bound_to(prefix), note_progress)
+        return has_left
 
-    if (place := roster.places.by_url.get(url)) and not place.lagging:
-        gather({0: (place, place.call(work))}, 1, deadline_s=30, heard_at=lambda _: heard_at[0])
-        roster.probe([url])
+    if (place := roster.places.by_url.get(url)) is None or place.lagging:
+        return False
+    done = gather({0: (place, place.call(work))}, 1, deadline_s=30, heard_at=lambda _: heard_at[0])
+    roster.probe([url])
+    return done.results.get(0, False)
 
 
 def erase(backend: Backend, note_progress: Callable[[], None] = lambda: None) -> None:

@@ -25,7 +25,7 @@ LONG = {
     "two removals": (2, 1, 4, 0, (("remove", 0), ("remove", 1))),
     "a removal and a reshape": (2, 1, 4, 0, (("remove", 0), ("reshape", 2, 2))),
     "a removal and a replacement of one slot": (1, 1, 3, 1, (("remove", 0), ("replace", 0, 3))),
-    "both sides of a mirror replaced": (*MIRROR, 2, (("replace", 0, 2), ("replace", 1, 3))),
+    "both sides of a mirror forced": (*MIRROR, 1, (("replace", 0, 2), ("refill", 0))),
 }
 
 

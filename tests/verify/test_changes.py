@@ -15,7 +15,7 @@ from dispersal.base.layout import Layout
 from dispersal.base.progress import Cancelled, no_progress
 from dispersal.base.world import Threads
 from fsmount import changing, requests
-from tests.support.volumes import PASSPHRASE
+from tests.support.volumes import LAYOUTS, PASSPHRASE
 from tests.verify.harm import assert_readable, check, filled
 from verify.changes.commands import Commands
 from verify.status.advice import advise
@@ -46,6 +46,11 @@ def pool(monkeypatch):
 
 def interrupt(task, done, total):
     if task in ("copying", "moving data", "waiting for followers"):
+        raise Cancelled
+
+
+def stop_once_copied(task, done, total):
+    if task == "finishing":
         raise Cancelled
 
 
@@ -85,18 +90,17 @@ def test_what_is_given_up_leaves_the_volume_as_it_was(pool, kind):
     assert check(pool).exit_code == 0
 
 
-@pytest.mark.parametrize("harm", ["another disk is away", "the old disk lacks a fragment"])
+@pytest.mark.parametrize("harm", ["another disk is away", "the old disk lacks a fragment", "rot"])
 def test_a_half_filled_place_is_kept_while_anything_else_is_amiss(pool, harm):
-    def stop_once_copied(task, done, total):
-        if task == "finishing":
-            raise Cancelled
-
     with pool.open() as volume, pytest.raises(Cancelled):
         Commands(volume, pool.listed, stop_once_copied).replace("slot:0", NEW)
     copied, old = dict(pool.places[NEW].objects), pool.backends[0].objects
     pool.backends[1].offline = "away" in harm
+    name = max(name for name in old if name.startswith("stripes/"))
     if "lacks" in harm:
-        del old[max(name for name in old if name.startswith("stripes/"))]
+        del old[name]
+    elif harm == "rot":
+        old[name] = old[name][:-3] + b"rot"
     with pool.open() as volume:
         (warning,) = changing.perform(requests.Cancel(), volume, None, no_progress).warnings
     assert "last copies" in warning and pool.places[NEW].objects == copied
@@ -105,6 +109,29 @@ def test_a_half_filled_place_is_kept_while_anything_else_is_amiss(pool, harm):
     with pool.open(write=True) as volume:
         Commands(volume, pool.listed).remove(NEW)
     assert not pool.places[NEW].objects and NEW not in pool.file.backends
+
+
+def test_what_has_rotted_on_the_new_disk_is_mended_before_the_old_one_is_to_be_erased():
+    cluster = filled(*LAYOUTS["single-provider"])
+    new, pending = cluster.place(NEW).objects, [True]
+
+    def rot_once_copied(task, done, total):
+        if task == "finishing" and pending and pending.pop():
+            new.update({n: data[:-3] + b"rot" for n, data in new.items() if n.startswith("st")})
+
+    with cluster.open() as volume:
+        _, warnings = Commands(volume, cluster.listed, rot_once_copied).replace("slot:0", NEW)
+    assert warnings[-1].endswith("erase it") and check(cluster).exit_code == 0
+
+
+def test_a_new_place_that_has_lost_its_label_is_read_and_filled_all_the_same(pool):
+    with pool.open() as volume, pytest.raises(Cancelled):
+        Commands(volume, pool.listed, stop_once_copied).replace("slot:0", NEW)
+    new = pool.places[NEW].objects
+    del new[next(name for name in new if name.startswith("labels/"))]
+    with pool.open() as volume:
+        Commands(volume, pool.listed).replace("slot:0", NEW)
+    assert check(pool).exit_code == 0 and NEW in pool.file.backends
 
 
 def test_a_copy_is_neither_advised_nor_allowed_to_fill_the_originals_new_disk(pool):

@@ -24,6 +24,7 @@ from dispersal.members import failure_domains, labelling, space
 from dispersal.members.label import Identity
 from dispersal.members.member import Member
 from verify.changes.driver import Driver
+from verify.changes.replacing import may_hold_last_copies
 
 
 class Commands:
@@ -243,9 +244,15 @@ class Commands:
         volume = self._volume
         if begun := [c for c in self.changes_about(place.url) if c.stage == "copying"]:
             if warnings := self.cancel(begun):
-                raise StrewfsError(f"the replacement has been given up, but {warnings[0]}")
+                raise StrewfsError(f"that change has been given up, but {warnings[0]}")
             return ""
+        self._backend_set.roster.probe()
         leaving_place.require_unused(volume, place)
+        if may_hold_last_copies(volume, place.url, self._progress):
+            raise StrewfsError(
+                f"{place.url} may hold the last copies of some fragments. Nothing was changed; "
+                "first run `strewfs verify --level full --repair`, and follow `strewfs status`"
+            )
         caution = leaving_place.why_not_erase(volume, place.url, -1)
         leaving_place.let_go(volume, place.url, self._listed)
         return caution

@@ -1,4 +1,4 @@
-"""Copying a backend's fragments to its successor, while it still holds the slot."""
+"""Copying a backend's fragments to its successor, and reading those on which an erasure rests."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -46,6 +46,37 @@ def copy_fragments(volume: Volume, old: Member, new: Member, progress: Progress)
         _raise_any(gather(puts, None).errors)
 
 
+def read_back(volume: Volume, holder: Member, copies: Member, progress: Progress) -> int | None:
+    """Read each fragment of `holder` that `copies` has too, and note those that are not sound.
+
+    Returns how many those are; None if `holder` stopped answering.
+    """
+    total, done = bytes_by_slot(volume.catalog.storage.shapes())[holder.slot], 0
+    fragments, unsound = _fragments(volume, holder.slot), 0
+    while batch := list(islice(fragments, _BATCH)):
+        progress("reading back", done, max(done, total))
+        there = gather({f: (copies, copies.call(partial(_is_listed, *f))) for f in batch}, None)
+        wanted = [each for each in batch if there.results.get(each, True)]
+        read = partial(_is_there, volume.backend_set.master)
+        found = gather({f: (holder, holder.call(partial(read, *f))) for f in wanted}, None)
+        if found.errors:
+            return None
+        for keyed, index in (each for each in wanted if not found.results[each]):
+            if volume.catalog.storage.has_stripe(keyed.stripe.id):
+                volume.damage.note(keyed.stripe, [index])
+                unsound += 1
+        done += sum(keyed.stripe.fragment_bytes for keyed, _ in batch)
+    return unsound
+
+
+def _is_listed(keyed: KeyedStripe, index: int, backend: Backend) -> bool:
+    try:
+        backend.get(keyed.stripe.name(index), 0, 1)
+    except Absent:
+        return False
+    return True
+
+
 def _fragments(volume: Volume, slot: int) -> Iterator[tuple[KeyedStripe, int]]:
     storage = volume.catalog.storage
     for kind in (Kind.COMMIT, Kind.CHECKPOINT, Kind.DATA, Kind.MOVED):
@@ -90,7 +121,7 @@ def _is_there(master: bytes, keyed: KeyedStripe, index: int, backend: Backend) -
 def _read_sound(master: bytes, keyed: KeyedStripe, index: int, backend: Backend) -> bytes | None:
     """None unless it agrees with its own checksums. The rebuild compares it with the others."""
     stripe = keyed.stripe
-    data = bytes(backend.get(stripe.name(index), 0, stripe.fragment_bytes).data)
+    data = bytes(backend.get(stripe.name(index), 0, stripe.fragment_bytes, fresh=True).data)
     try:
         front = pack_front(Coder(keyed, master).header(index), data[stripe.payload_offset :])
     except Malformed:

@@ -53,13 +53,13 @@ class Driver:
         volume.reconfigure(partial(transitions.give_up, change=change), is_forced=is_forced)
         if change.stage != "copying":
             return
-        if leaving_place.may_hold_last_copies(volume, url):
+        if replacing.may_hold_last_copies(volume, url, self.progress):
             self.warnings.append(
                 f"{url} was not erased, and is still read, as it may hold the last copies of some "
                 "fragments. Once the volume is healthy, `strewfs backend remove` erases it"
             )
-        else:
-            leaving_place.let_go(volume, url, self.listed)
+        elif not leaving_place.let_go(volume, url, self.listed):
+            self.warnings.append(f"{url} did not show its label, and so was not erased")
 
     def _do_stage(self, change: Change) -> None:
         volume, progress = self.volume, self.progress

@@ -16,9 +16,10 @@ from dispersal.commits.admission import Refused
 from dispersal.commits.chain import Chain
 from dispersal.local.listed_places import ListedPlaces
 from dispersal.members import labelling
-from dispersal.members.member import Member
-from verify.changes.copying import copy_fragments
+from dispersal.members.member import DEADLINE_S, Member
+from verify.changes.copying import copy_fragments, read_back
 from verify.changes.rebuild import rebuild_backend
+from verify.ledger import recall_damage
 from verify.passes.structure import catch_up
 
 
@@ -67,8 +68,10 @@ def rebuild(volume: Volume, change: Change, listed: ListedPlaces, progress: Prog
         with contextlib.suppress(Refused):
             volume.sync()
     has_all_commits = _knows_all_commits(volume)
+    # A store that charges for reads has checked each upload against its hash.
+    is_read = new.costly or read_back(volume, new, new, progress) is not None
     is_sound = rebuild_backend(volume, new, "full" if change.is_used else "signatures", progress)
-    return Rebuilt(has_all_commits, is_sound)
+    return Rebuilt(has_all_commits, is_sound and is_read)
 
 
 def part_with_old(volume: Volume, change: Change, listed: ListedPlaces, done: Rebuilt) -> list[str]:
@@ -92,6 +95,22 @@ def part_with_old(volume: Volume, change: Change, listed: ListedPlaces, done: Re
         "the old disk may hold commits that the new one could not be given; if it "
         "comes back, name it beside the others with `strewfs attach`",
     ]
+
+
+def may_hold_last_copies(volume: Volume, url: str, progress: Progress) -> bool:
+    """False only if the volume has its full redundancy, and its member all that the place has."""
+    backend_set, margins = volume.backend_set, volume.margins
+    backend_set.roster.probe()
+    if (slot := backend_set.roster.seating.standbys.get(url)) is None:
+        return False
+    recall_damage(volume)
+    volume.survey(DEADLINE_S)
+    is_whole = all(member.online and not member.is_replaced for member in backend_set.members)
+    if not is_whole or min(margins.stored_bytes_by_margin(), default=0) < margins.full:
+        return True
+    holder = backend_set.by_slot.get(slot)
+    place = next((each for each in backend_set.standbys() if each.url == url), None)
+    return not (holder and place) or read_back(volume, holder, place, progress) != 0
 
 
 def _standbys(volume: Volume, change: Change) -> list[Member]:

@@ -142,6 +142,8 @@ def command_for(advice: Advice, status: Status, name: str) -> str:
             return f"{again}  # after making room on the disk of {directory}"
         case Action.FREE_SPACE:
             larger = f"replace {volume} {url} LARGER" if backend else f"add {volume} BACKEND"
+            if status.single_provider:
+                larger = f"replace {volume} slot:{status.backends[0].slot} LARGER"
             return (
                 f"strewfs gc {volume}  # after deleting files or snapshots; "
                 f"or: strewfs backend {larger}"
