@@ -29,9 +29,9 @@ def claim(
     seen: list[Seen],
     lock: WriterLock,
     take_over: bool,
-    needed: int = 0,
+    is_forced: bool = False,
 ) -> Lease:
-    """On a quorum, or on `needed` backends. Raises Busy or NoQuorum."""
+    """On a quorum, or if it `is_forced` on whichever backends take it. Raises Busy or NoQuorum."""
     backend_set, world = reader.backend_set, reader.backend_set.world
     marks = {member: each for member, each in marks.items() if member.writable}
     hazard = lease.caching_hazard(backend_set)
@@ -39,13 +39,13 @@ def claim(
     if holder is not None and not lock.was_left_by(holder.nonce):
         either_hazard = hazard or holder.caching_hazard
         # A lease that never runs out must not block the one way back to a quorum.
-        is_stuck = needed and len(marks) < backend_set.configuration.quorum
+        is_stuck = is_forced and len(marks) < backend_set.configuration.quorum
         if either_hazard or not (take_over or (is_stuck and holder.expires_s >= lease.NEVER)):
             raise Busy(_refusal(holder, either_hazard, world))
-    if len(marks) < (needed or backend_set.configuration.quorum):
+    if len(marks) < backend_set.configuration.quorum and not is_forced:
         raise lease.no_quorum(backend_set)
     newest_id = max([Chain(reader, world).newest_id, *(each.commit_id for each in seen)])
-    held = Lease(backend_set, marks, newest_id, world, hazard, needed)
+    held = Lease(backend_set, marks, newest_id, world, hazard, is_forced)
     lock.hold_for(held.claim.nonce)
     return held
 
@@ -67,11 +67,11 @@ def brief_lease(reader: StripeReader, state: LocalState) -> Iterator[Lease]:
         needed = backend_set.configuration.backends_needed
         if sum(member.writable for member in marks) < needed:
             raise lease.NoQuorum(
-                f"a replacement needs {needed} of the present backends to take writes. Missing: "
+                f"a replacement needs {needed} of the present backends to answer. Missing: "
                 f"{backend_set.describe_faults()}. Put that right, or save the files with "
                 "`strewfs export`"
             )
-        return claim(reader, marks, state.seen(), lock, False, needed)
+        return claim(reader, marks, state.seen(), lock, False, is_forced=True)
 
     with undo:
         held = patiently(attempt, backend_set.world)

@@ -160,7 +160,7 @@ def next_term(terms_by_backend: list[list[int]], floor: int) -> int:
 class Lease:
     """Claims a term above that of commit `newest_id` and each that may have had a quorum.
 
-    It takes a quorum, or `needed` backends for a lease under which nothing is committed.
+    It takes a quorum, unless it `is_forced`. Nothing may be committed under such a lease.
     """
 
     def __init__(
@@ -170,7 +170,7 @@ class Lease:
         newest_id: int,
         world: World,
         hazard: str = "",
-        needed: int = 0,
+        is_forced: bool = False,
     ) -> None:
         self._backend_set = backend_set
         self._world = world
@@ -186,13 +186,15 @@ class Lease:
         self._renewals: dict[Member, str] = {}
         self._claim = envelope.wrap(_MAGIC, msgspec.json.encode(claim))
         self._renewed_at = world.monotonic()
-        name, quorum = claim_name(self.term), needed or backend_set.configuration.quorum
-        answers = backend_set.ask(marks, lambda backend: backend.put(name, [self._claim]), quorum)
+        name, quorum = claim_name(self.term), backend_set.configuration.quorum
+        answers = backend_set.ask(
+            marks, lambda backend: backend.put(name, [self._claim]), 0 if is_forced else quorum
+        )
         self.claimed = list(answers.results)
         for member, error in answers.errors.items():
             backend_set.write_failed(member, error)
         has_rival = any(isinstance(error, Exists) for error in answers.errors.values())
-        if len(self.claimed) < (backend_set.configuration.quorum if has_rival else quorum):
+        if len(self.claimed) < quorum and (has_rival or not is_forced):
             # Left in place, a failed claim would shut a working writer out of these backends.
             backend_set.ask(self.claimed, lambda backend: backend.delete(name))
             raise _being_opened(rival, world) if has_rival else no_quorum(backend_set)

@@ -1,12 +1,13 @@
 """Carrying an `Attempt` out on the backends. It takes a lease."""
 
 import contextlib
+from collections.abc import Callable
 from functools import partial
 
 import msgspec
 from blake3 import blake3
 
-from backends.protocol import Backend, BackendError, Unreadable
+from backends.protocol import Backend, BackendError, Unreadable, WrongBackend
 from dispersal.base import envelope, signing
 from dispersal.base.configuration import Configuration
 from dispersal.base.envelope import FORMAT_VERSION, Malformed
@@ -18,7 +19,7 @@ from dispersal.configuring.transitions import Transition, with_places
 from dispersal.members import labelling, marks
 from dispersal.members.backend_set import BackendSet
 from dispersal.members.label import MAX_LABEL_BYTES, identify
-from dispersal.members.member import Answers, Member, gather
+from dispersal.members.member import Answers, Late, Member, gather
 from dispersal.members.seating import Standing
 
 _MAGIC = b"STREWNXT"
@@ -71,7 +72,7 @@ class Reconfigurer:
 
     def _ask(self, attempt: Attempt) -> Answers[Member, Proposal | None]:
         def ask(member: Member, backend: Backend) -> Proposal | None:
-            proposals = marks.proposals_among(self._lease.secure(backend))
+            proposals = marks.proposals_among(self._written(attempt, self._lease.secure, backend))
             names = [name for name, n in proposals.items() if n == attempt.present.number + 1]
             found = (self._read(name, backend) for name in names[::-1][:_MAX_PROPOSALS_READ])
             proposal = next(filter(None, found), None)
@@ -90,9 +91,13 @@ class Reconfigurer:
             _MAGIC, key.sign("proposal", blake3(body).digest()) + body, FORMAT_VERSION
         )
 
-        def propose(backend: Backend) -> Proposal | None:
+        def put(backend: Backend) -> list[str]:
             backend.put(marks.proposal_name(wanted.number, attempt.term), [data], replace=True)
             self._lease.confirm(backend)
+            return []
+
+        def propose(backend: Backend) -> Proposal | None:
+            self._written(attempt, put, backend)
             return None
 
         needed = votes_needed(attempt.voters, is_forced=False)
@@ -119,9 +124,22 @@ class Reconfigurer:
             errors |= labelling.publish(backend_set, some, wanted, len(some) // 2 + 1)
         with self._lock:
             roster.adopt(wanted)
-        settled = [member for member in staying + coming if member not in errors]
+        refused = [m for m, error in errors.items() if not _is_excused(attempt, error)]
+        settled = [member for member in staying + coming if member not in refused]
         answers = backend_set.ask(settled, conclude, len(settled) // 2 + 1, urgent=True)
         return Answers(answers.results, errors | answers.errors)
+
+    def _written(
+        self, attempt: Attempt, write: Callable[[Backend], list[str]], backend: Backend
+    ) -> list[str]:
+        """What `write` returns, or else the names that a backend which is excused from it lists."""
+        try:
+            return write(backend)
+        except BackendError as error:
+            if not _is_excused(attempt, error):
+                raise
+        self._lease.require_current(marks.marks_among(names := marks.list_names(backend)))
+        return names
 
     def _voters(self) -> list[Member]:
         members = [member for member in self._backend_set.online() if not member.read_only]
@@ -137,6 +155,11 @@ class Reconfigurer:
             if key and signing.is_signed(key.public, "proposal", blake3(body).digest(), signature):
                 return msgspec.json.decode(body, type=Proposal)
         return None
+
+
+def _is_excused(attempt: Attempt, error: BackendError) -> bool:
+    """Full and read-only disks are what gets replaced, so it is enough that they answer."""
+    return attempt.is_forced and not isinstance(error, Superseded | WrongBackend | Late)
 
 
 def with_present_places(backend_set: BackendSet, present: Configuration) -> Configuration:

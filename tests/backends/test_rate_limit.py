@@ -38,7 +38,7 @@ def test_small_request_overtakes_the_queue_and_is_paid_for():
 
 def test_backends_share_one_limit_in_each_direction(tmp_path, monkeypatch):
     waits = []
-    monkeypatch.setattr(rate_limit, "Pace", lambda rate: Pace(rate, lambda: 0.0))
+    monkeypatch.setattr(rate_limit, "Pace", lambda rate, lifted: Pace(rate, lambda: 0.0))
     opener = limit_rates(open_backend, upload=MIB, download=2 * MIB)
     backends = [labelled(opener(str(tmp_path / name))) for name in "ab"]
     for backend in backends:

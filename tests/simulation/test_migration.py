@@ -7,6 +7,7 @@ from random import Random
 import pytest
 
 from dispersal.members.label import parse_label
+from dispersal.members.trust import Trust
 from tests.format.contents import STATES
 from tests.format.make_golden import KINDS
 from tests.simulation.oracles.onlooker import contents_of, without
@@ -65,7 +66,8 @@ def test_a_migration_that_is_killed_at_any_step_loses_nothing_and_is_finished(ki
             for disk, inherited in zip(site.rack.disks, site.stored.contents, strict=True):
                 name = max(name for name in disk.objects if name.startswith("labels/"))
                 label = parse_label(disk.objects[name])
-                assert label.is_signed() and label.public_key == host.file.public_key, at
+                assert host.file.public_key, at
+                assert Trust(host.file.id, host.file.public_key).believes(label), at
                 data = {name for name in inherited if name.startswith("stripes/")}
                 assert all(
                     disk.objects[name] == inherited[name] for name in data & disk.fragments()

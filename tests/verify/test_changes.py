@@ -227,6 +227,33 @@ def test_a_command_in_another_process_is_named(tmp_path, monkeypatch):
     assert refusals and all(f"slot 0 with {NEW}" in each for each in refusals)
 
 
+@pytest.mark.parametrize("is_mounted", [False, True])
+@pytest.mark.parametrize("mode", ["single-provider", "keyless"])
+def test_backends_that_take_no_writes_are_replaced_all_the_same(mode, is_mounted):
+    cluster = filled(*LAYOUTS[mode])
+    volume = cluster.open(write=is_mounted)
+    for backend in cluster.backends:
+        backend.capacity_bytes = 1
+    for slot in range(len(cluster.backends)):
+        _, warnings = Commands(volume, cluster.listed).replace(f"slot:{slot}", f"{NEW}{slot}")
+        # Once there is a quorum again, a disk that is still full lacks the writer's new commit.
+        assert warnings[-1].endswith("erase it") or (is_mounted and slot == 4)
+        cluster.backends[slot].offline = True
+    volume.close()
+    with cluster.open(write=True) as volume:
+        assert volume.writer is not None and not volume.configuration.changes
+    assert check(cluster).exit_code == 0
+
+
+def test_a_dead_disk_is_advised_on_before_a_sound_one_that_is_being_copied(pool):
+    with pool.open() as volume:
+        leave_unfinished(volume, "replace")
+    pool.backends[1].offline = True
+    with pool.open() as volume:
+        advice = advise(of_unmounted(volume))
+    assert (advice.action, advice.slot) == (Action.REPLACE, 1)
+
+
 def test_a_mount_forces_no_step(pool):
     with pool.open(write=True) as volume:
         leave_unfinished(volume, "replace")

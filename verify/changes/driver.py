@@ -113,3 +113,5 @@ class Driver:
         self.progress("finishing", 0, 0)
         step = partial(transitions.advance, done=change, has_all_commits=has_all_commits)
         self.volume.reconfigure(step, is_forced=self.is_asked and change.kind == "replace")
+        if change.kind == "replace":
+            replacing.require_present_label(self.volume, change)

@@ -17,6 +17,7 @@ from dispersal.commits.chain import Chain
 from dispersal.local.listed_places import ListedPlaces
 from dispersal.members import labelling
 from dispersal.members.member import DEADLINE_S, Member
+from dispersal.members.seating import Standing
 from verify.changes.copying import copy_fragments, read_back
 from verify.changes.rebuild import rebuild_backend
 from verify.ledger import recall_damage
@@ -72,6 +73,16 @@ def rebuild(volume: Volume, change: Change, listed: ListedPlaces, progress: Prog
     is_read = new.costly or read_back(volume, new, new, progress) is not None
     is_sound = rebuild_backend(volume, new, "full" if change.is_used else "signatures", progress)
     return Rebuilt(has_all_commits, is_sound and is_read)
+
+
+def require_present_label(volume: Volume, change: Change) -> None:
+    """A forced step may have reached no other backend."""
+    new = volume.backend_set.by_slot[change.slot]
+    if volume.backend_set.roster.standing_at(new.url) is not Standing.CURRENT or new.read_only:
+        raise StrewfsError(
+            f"{url_of(volume, change)} did not take its new label. Keep the old disk, put that "
+            "right, and follow `strewfs status`"
+        )
 
 
 def part_with_old(volume: Volume, change: Change, listed: ListedPlaces, done: Rebuilt) -> list[str]:

@@ -10,6 +10,7 @@ from dispersal.base.text import printable
 from verify.status.record import Action, Advice, BackendState, BackendStatus, Cause, State, Status
 
 _CHANGING_JOBS = ("rebuild", "remove", "reshape", "rebalance", "add", "cancel")
+_REPLACING = (Action.RESUME_REPLACE, Action.CANCEL)
 _OUT_OF_USE = (BackendState.OFFLINE, BackendState.READ_ONLY)
 _MENDED_BY = (
     (Cause.REPLACED, Action.ATTACH),
@@ -55,11 +56,9 @@ def advise(status: Status) -> Advice:
         return Advice(Action.REPAIR)
     if is_changing(status):
         return Advice(Action.WAIT)
-    if (
-        unfinished
-        and unfinished.action in (Action.RESUME_REPLACE, Action.CANCEL)
-        and not status.needs_remount
-    ):
+    # A disk that is gone comes before a sound one that is being copied.
+    is_urgent = not offline or any(each.slot == leaving_slot for each in troubled)
+    if unfinished and unfinished.action in _REPLACING and is_urgent and not status.needs_remount:
         return unfinished
     if offline:
         return _about(Action.ATTACH if offline.last_seen else Action.REPLACE, offline)

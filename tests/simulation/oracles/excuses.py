@@ -36,5 +36,5 @@ class Excuse(enum.Enum):
     ERASED_COMMIT = "architecture.md", "a host that has no state cannot know"
     CHANGE_UNFINISHED = "running.md", "If a command is interrupted, run it again."
     SPLIT = "running.md", "Running `replace` in each while the other is away makes two volumes"
-    COPY_MIXED_IN = "running.md", "it refuses to open them together, and names both groups"
+    COPY_MIXED_IN = "changes.md", "it refuses to open them together, and names both groups"
     NOT_ALL_WELL = "running.md", "Every backend answers, and no damage is known."
