@@ -4,6 +4,7 @@ import contextlib
 
 from backends.protocol import StrewfsError
 from backends.safeguard import safeguard
+from dispersal.base.configuration import public_place
 from dispersal.local import volume_file
 from dispersal.local.volume_file import VolumeFile
 from dispersal.members.backend_set import BackendSet
@@ -77,6 +78,26 @@ class FileWatch:
             "label. Unless it is a backup or another copy, mount again"
             for url in refused
         ]
+
+    def require_no_unknown_places(self) -> None:
+        """Before a step that too few members store. Another such step may lie on one of those."""
+        roster, present = self._backend_set.roster, self._backend_set.configuration
+        known = {change.place for change in present.changes}
+        known.update(place for seat in present.seats for place in (seat.place, seat.replaces))
+        known.update(public_place(member.url) for member in self._backend_set.online())
+        unknown = [
+            url
+            for url in (self._reread() or self._file).backends
+            if public_place(url) not in known
+            if roster.standing_at(url) not in (Standing.CURRENT, Standing.BEHIND)
+        ]
+        if unknown:
+            raise StrewfsError(
+                "so few backends take writes that replacements must be made one at a time, and "
+                f"another may have been begun at {' and '.join(unknown)}. Erase nothing. Wait for "
+                "that, or bring the place back; if it never got its slot, leave it out with "
+                "`strewfs attach`. Then run this command again"
+            )
 
     def _not_taken(self, file: VolumeFile) -> list[str]:
         known = {each.url for each in self._backend_set.roster.strangers}.union(

@@ -115,13 +115,20 @@ class Volume:
     def reconfigure(self, transition: Transition, *, is_forced: bool = False) -> None:
         """One step, from the configuration that holds at that moment. A forced one, which only a
         replacement takes, makes do with k backends and with an opening that does not write."""
+
+        def guarded(present: Configuration) -> Configuration:
+            # By now the members have been asked, and those that take no writes are known.
+            if is_forced and len(self.backend_set.writable()) < present.backends_needed:
+                self.file_watch.require_no_unknown_places()
+            return transition(present)
+
         if self.writer is not None or not is_forced:
-            return self.require_writer().reconfigure(transition, is_forced=is_forced)
+            return self.require_writer().reconfigure(guarded, is_forced=is_forced)
         if self.backend_set.trust.key is None:
             raise StrewfsError(f"no label can be signed: {self.admission.closed}")
         with claiming.brief_lease(self.reader, self.state) as lease:
             reconfigurer = Reconfigurer(self.backend_set, lease, self.catalog.lock)
-            reconfigurer.step(transition, is_forced=True)
+            reconfigurer.step(guarded, is_forced=True)
             noting, present = partial(with_present_places, self.backend_set), self.configuration
             if present.nonce == lease.claim.nonce and noting(present) != present:
                 reconfigurer.step(noting, is_forced=True)

@@ -300,6 +300,7 @@ class Writer:
                 # From this commit, followers learn that there are new labels.
                 with contextlib.suppress(Refused):
                     self.sync()
+                self.measure_room()
 
     def note_present_places(self) -> None:
         """From this, other hosts learn that their volume files are out of date."""

@@ -148,6 +148,11 @@ class Configuration(msgspec.Struct, frozen=True, omit_defaults=True, dict=True, 
     def change_of(self, subject: int | Kind) -> Change | None:
         return next((change for change in self.changes if change.subject == subject), None)
 
+    def is_filling(self, slot: int, incarnation: int) -> bool:
+        """Whether that place has been begun, and has not got its slot yet."""
+        change = self.change_of(slot)
+        return bool(change and (change.stage, change.incarnation) == ("copying", incarnation))
+
     def followed_by(self, wanted: "Configuration", nonce: bytes, base: int = 0) -> "Configuration":
         """`wanted` as the next one. A new writer gives the commit that it goes on from."""
         if self.number == MAX_NUMBER:

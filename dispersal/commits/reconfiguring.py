@@ -138,6 +138,9 @@ class Reconfigurer:
         except BackendError as error:
             if not _is_excused(attempt, error):
                 raise
+            for member in self._voters():
+                if member.backend is backend:
+                    self._backend_set.write_failed(member, error)
         self._lease.require_current(marks.marks_among(names := marks.list_names(backend)))
         return names
 

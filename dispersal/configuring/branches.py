@@ -60,9 +60,17 @@ def choose(holdings: Mapping[str, Holding]) -> Configuration:
         for digest, tip in tips.items()
     }
     ends = [d for d, side in sides.items() if not any(side < other for other in sides.values())]
-    best, *rivals = sorted(ends, key=lambda d: (len(sides[d]), tips[d].number), reverse=True)
-    for rival in rivals:
-        ours, theirs = sides[best] - sides[rival], sides[rival] - sides[best]
+    # A place that never got its slot has nothing of its own, and so makes no branch by itself.
+    served = {
+        url
+        for url, each in holdings.items()
+        if not each.configuration.is_filling(each.slot, each.incarnation)
+    }
+    best, *rivals = sorted(
+        ends, key=lambda d: (len(sides[d] & served), tips[d].number), reverse=True
+    )
+    for rival in (each for each in rivals if (sides[each] & served) - sides[best]):
+        ours, theirs = (sides[best] & served) - sides[rival], (sides[rival] & served) - sides[best]
         # A replacement that was forced on stale disks must not outvote those that have the data.
         is_stale = tips[best].last_change == tips[best].number != 0
         is_stale = is_stale and tips[best].writer_term < tips[rival].writer_term

@@ -54,8 +54,7 @@ class Label(msgspec.Struct, frozen=True, dict=True):
     @property
     def is_incoming(self) -> bool:
         """It was given this label to be filled, and has not heard that it has the slot."""
-        change = self.configuration.change_of(self.slot)
-        return bool(change and (change.stage, change.incarnation) == ("copying", self.incarnation))
+        return self.configuration.is_filling(self.slot, self.incarnation)
 
     def mac_under(self, master: bytes) -> bytes:
         return keys.derive(master, "label", self.signed_digest) if master else b""

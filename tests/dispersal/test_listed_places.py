@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from backends.protocol import StrewfsError
+from backends.directory.backend import DirectoryBackend
+from backends.protocol import Full, StrewfsError
 from dispersal.admin.creating import Blueprint, create_volume
 from dispersal.assembly.opening import open_volume
 from dispersal.assembly.options import Options
@@ -286,6 +287,58 @@ def test_a_host_whose_file_is_out_of_date_is_kept_from_displacing_a_sound_disk(h
     with host.open(write=True) as volume, pytest.raises(StrewfsError, match="name it as slot:0"):
         perform(requests.RemoveBackend(host.url("d0")), volume, host.path, no_progress)
     assert not (host.folder / "n1" / "labels").exists()
+
+
+@pytest.fixture
+def read_only(host, monkeypatch):
+    """The three disks take no writes."""
+    true = DirectoryBackend.put
+
+    def put(backend, *arguments, **options):
+        if backend.url.rpartition("/")[2].startswith("d"):
+            raise Full("has no room")
+        true(backend, *arguments, **options)
+
+    monkeypatch.setattr(DirectoryBackend, "put", put)
+
+
+def test_where_no_member_takes_writes_two_replacements_at_once_do_not_both_go_ahead(
+    host, read_only
+):
+    with host.open() as first, host.open() as second:
+        pending = [second.backend_set.by_slot[1]]
+
+        def begin_the_second(*progress):
+            if pending:
+                with pytest.raises(StrewfsError, match="one at a time"):
+                    replace_backend(second, pending.pop(), host.url("n1"), host.listed)
+
+        assert host.replace(first, "n0", begin_the_second)[-1].endswith("erase it")
+    assert host.names == ["n0", "d1", "d2"]
+
+
+def test_where_no_member_takes_writes_a_new_place_that_is_away_is_not_passed_over(host, read_only):
+    with host.open() as volume:
+        host.replace(volume, "n0")
+    (host.folder / "n0").rename(host.folder / "away")
+    with host.open() as volume, pytest.raises(StrewfsError, match="one at a time"):
+        replace_backend(volume, volume.backend_set.by_slot[1], host.url("n1"), host.listed)
+
+
+def test_a_place_that_never_got_its_slot_splits_nothing(host, read_only, monkeypatch):
+    def stop(*progress):
+        raise Cancelled
+
+    with host.open() as volume, pytest.raises(Cancelled):
+        host.replace(volume, "n0", stop)
+    monkeypatch.undo()
+    (host.folder / "n0").rename(host.folder / "away")
+    host.open(write=True).close()
+    (host.folder / "away").rename(host.folder / "n0")
+    (host.folder / "d1").rename(host.folder / "away")
+    (host.folder / "d2").rename(host.folder / "gone")
+    with pytest.raises(StrewfsError, match="are needed"):
+        host.open()
 
 
 def test_a_host_that_is_ahead_of_the_labels_may_replace_a_successor_that_has_died(host):
