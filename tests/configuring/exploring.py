@@ -262,9 +262,8 @@ class Explorer:
         """One side of a fork replaces the disks that the other has taken."""
         for slot in disks[side[0]].label.configuration.slots:
             disks, present = self._alone(disks, ("look",), side)
-            if present and (slot, present.seat(slot).incarnation) not in {
-                _holder(disks[at]) for at in side
-            }:
+            seat, held = present and present.seat(slot), {_holder(disks[at]) for at in side}
+            if seat and (slot, seat.incarnation) not in held:
                 side = [*side, len(disks)]
                 command = ("replace", present.seat(slot), len(disks))
                 disks, _ = self._alone((*disks, Disk()), command, side)

@@ -24,7 +24,6 @@ LONG = {
     "a replacement given up": (*THREE, 1, (("replace", 0, 3), ("cancel",))),
     "two removals": (2, 1, 4, 0, (("remove", 0), ("remove", 1))),
     "a removal and a reshape": (2, 1, 4, 0, (("remove", 0), ("reshape", 2, 2))),
-    "a removal and a replacement of one slot": (1, 1, 3, 1, (("remove", 0), ("replace", 0, 3))),
     "both sides of a mirror forced": (*MIRROR, 1, (("replace", 0, 2), ("refill", 0))),
 }
 

@@ -87,11 +87,19 @@ def require_present_label(volume: Volume, change: Change) -> None:
 
 def part_with_old(volume: Volume, change: Change, listed: ListedPlaces, done: Rebuilt) -> list[str]:
     """Returns warnings. An old place stays in the volume file, and is read, while it may help."""
-    old = [each.url for each in _standbys(volume, change)]
     warnings = ["other damage is left; see: strewfs verify"] * (not done.is_sound)
+    roster = volume.backend_set.roster
+    roster.probe(place.url for place in roster.strangers)
+    old = [each.url for each in _standbys(volume, change)]
+    warnings += [
+        f"{place.url} belongs to another branch, and may hold files that this one lacks; keep it"
+        for place in roster.strangers
+        if roster.standing_at(place.url) is Standing.APART
+    ]
     if done.has_all_commits and done.is_sound:
         _let_go(volume, change, listed, keep=set())
-        return [f"{url} is no longer used and still holds its fragments; erase it" for url in old]
+        unused = "is no longer used and still holds its fragments; erase it"
+        return warnings + [f"{url} {unused}" for url in old]
     if not volume.head_status.may_lack_commits:
         again = "keep it until `strewfs verify --level full` passes, then run this command again"
         return warnings + [printable(f"{url} is only read from now on; {again}") for url in old]
